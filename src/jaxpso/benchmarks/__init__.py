@@ -1,0 +1,1 @@
+"""The paper's 21 test problems, centred or moved."""

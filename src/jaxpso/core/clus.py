@@ -1,0 +1,173 @@
+"""Collective local unimodal search (Arasomwan and Adewumi, 2014)."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.core.boundary import clamp
+from jaxpso.core.box import Box
+from jaxpso.core.checks import one_of, real, whole
+from jaxpso.core.draws import Draws
+from jaxpso.core.moves import play, prepare
+from jaxpso.core.points import Points, pick
+from jaxpso.core.problem import Problem
+from jaxpso.core.protocol import Move, Swarm, Turn
+from jaxpso.core.pytree import assign, once, pytree, select, static
+from jaxpso.core.swarm import UPDATING
+
+# Immediate updating tries this many trials ahead. It changes the speed, never the result.
+_WINDOW = 20
+
+
+@pytree
+class CLUS:
+    """Trials built from pieces of the personal bests; a better one becomes the global best.
+
+    Coordinate `j` of a trial is `p[i, d] + U(-r, r)`, for a random particle `i` and coordinate
+    `d`. The radius `r` starts at `max_r`. When trial `t` fails, it is multiplied by
+    `q = (max_r - min_r) * t / max_t + min_r`.
+
+    Args:
+        max_r: The first radius, in the units of `x`, and the last factor.
+        min_r: What the factors rise from.
+        max_t: The number of trials in an iteration.
+        donors: `"any"` as in the paper, which favours an optimum with equal coordinates, or
+            `"aligned"`, where `d = j`.
+    """
+
+    max_r: float = 2.0
+    min_r: float = 0.01
+    max_t: int = static(default=100)
+    donors: str = static(default="any")
+    # Equal to max_t, except in a sweep, which pads max_t so that settings can share a program.
+    _trials: Any = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        one_of("donors", self.donors, ("any", "aligned"))
+        max_t = whole("max_t", self.max_t, least=0)
+        max_r, min_r = real("max_r", self.max_r, 0, strict=True), real("min_r", self.min_r, 0)
+        assign(self, max_r=max_r, min_r=min_r, max_t=max_t, _trials=max_t)
+
+    def step(
+        self,
+        key: Array,
+        problem: Problem,
+        population: Any,
+        x: Any,
+        fun: Any,
+        updating: str = "deferred",
+    ) -> tuple[Array, Array]:
+        """Search once around any population, at the cost of `max_t` evaluations.
+
+        `population` is shaped `(members, dims)`; `x` and `fun` are the best point so far and its
+        value. Returns the new `(x, fun)`, which is never worse. This is a pure function.
+        """
+        immediate = one_of("updating", updating, UPDATING) == "immediate"
+        dtype = jnp.result_type(jnp.asarray(population), float)
+        population, x, fun = (jnp.asarray(a, dtype) for a in (population, x, fun))
+        problem, clus = prepare(problem, self, dtype)
+        if population.shape[1:] != (problem.dims,) or x.shape != (problem.dims,) or fun.shape:
+            raise ValueError(
+                f"Expected population (members, {problem.dims}), x ({problem.dims},) and one "
+                f"value fun, not shapes {population.shape}, {x.shape} and {fun.shape}."
+            )
+        if problem._constraints:
+            raise ValueError("CLUS.step takes no constraints. Use minimize, or drop them.")
+        donors, zero = Points(population, fun), jnp.int32(0)
+        leader = Points.scored(x, fun, None)
+        swarm = Swarm(population, population, donors, leader, clus._remember(problem.box, donors))
+        move = clus._move(problem.box, immediate, ahead=True)
+        leader = play(move, Turn(Draws.of(key, zero), zero, zero), swarm, problem).leader
+        return problem._snap(leader.x), leader.fun
+
+    def _evaluations(self) -> Any:
+        return self._trials
+
+    def _remember(self, box: Box, personal: Points) -> Array:
+        return jnp.zeros((), personal.x.dtype)
+
+    def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
+        # Logarithms, because the product of the factors leaves float32's range and comes back.
+        dtype, max_t = box.lower.dtype, jnp.maximum(self._trials, 1)
+        t = jnp.minimum(jnp.arange(1, max(self.max_t, 1) + 1, dtype=jnp.int32), max_t)
+        share = t.astype(dtype) / max_t.astype(dtype)
+        log_q = jnp.log(self.max_r * share + self.min_r * (1 - share))
+        log_r = jnp.cumsum(jnp.append(jnp.log(self.max_r), log_q[:-1]))
+        if not immediate:
+            return _AllTrials(self.donors, box, self._trials, _radius(log_r))
+        window = min(_WINDOW, len(t)) if ahead else 1
+        return _NextTrials(self.donors, box, self._trials, log_r, log_q, window)
+
+
+def _radius(log_r: Array) -> Array:
+    return jnp.exp(jnp.minimum(log_r, math.log(jnp.finfo(log_r.dtype).max / 4)))
+
+
+def _trials(draws: Draws, donors: str, box: Box, p: Array, r: Array, first: Array) -> Array:
+    """One trial for each radius in `r`, starting with trial number `first`."""
+    particles, dims = p.shape
+    count = particles * dims if donors == "any" else particles
+    donor, fraction = draws.choices("donors", (len(r), dims), count, p.dtype, first)
+    if donors == "aligned":
+        donor = donor * dims + jnp.arange(dims, dtype=jnp.int32)[None]
+    y = pick(p.ravel(), donor.ravel()).reshape(donor.shape) + r[:, None] * (2 * fraction - 1)
+    return once(clamp(y, box.lower, box.upper))
+
+
+@dataclasses.dataclass(frozen=True)
+class _AllTrials:
+    """Deferred updating: one batch, with the radii that a row of failures would give."""
+
+    donors: str
+    box: Box
+    size: Array
+    r: Array
+    at_once = True
+
+    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
+        return swarm, _trials(turn.draws, self.donors, self.box, swarm.personal.x, self.r, done)
+
+    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, Array]:
+        y = points.only(jnp.arange(len(self.r), dtype=jnp.int32) < self.size).best()
+        return swarm._replace(leader=swarm.leader.improved_by(y)), self.size
+
+
+@dataclasses.dataclass(frozen=True)
+class _NextTrials:
+    """Immediate updating: trial by trial, as in the paper.
+
+    Trials do not depend on the global best, so a window of them, built as if all will fail, is
+    exact up to its first success. The swarm's memory is the sum of the `log_q` that successes
+    have skipped in this iteration.
+    """
+
+    donors: str
+    box: Box
+    size: Array
+    log_r: Array
+    log_q: Array
+    window: int
+    at_once = False
+
+    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
+        skipped = jnp.where(done == 0, 0, swarm.memory)
+        t = jnp.minimum(done + jnp.arange(self.window, dtype=jnp.int32), len(self.log_r) - 1)
+        r = once(_radius(pick(self.log_r, t) - skipped))
+        y = _trials(turn.draws, self.donors, self.box, swarm.personal.x, r, done)
+        return swarm._replace(memory=skipped), y
+
+    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, Array]:
+        real = done + jnp.arange(self.window, dtype=jnp.int32) < self.size
+        success = real & points.beats(swarm.leader)
+        first = jax.lax.argmax(success, 0, jnp.int32)
+        skipped = swarm.memory + self.log_q.at[done + first].get(mode="clip")
+        g, skipped, used = select(
+            success.any(),
+            (points.take(first), skipped, first + 1),
+            (swarm.leader, swarm.memory, jnp.int32(self.window)),
+        )
+        return swarm._replace(leader=g, memory=skipped), done + used

@@ -1,0 +1,96 @@
+"""Cheap random numbers: a JAX key expanded by a counter-based integer hash.
+
+Threefry would cost more than the rest of an iteration. Here a number is a function of the key,
+the iteration, a name, a row and a column, so it is the same whether its row is drawn alone, in
+a batch, or in a padded batch. The mixer's multipliers come from the hash-prospector project.
+"""
+
+import hashlib
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxpso.core.pytree import once
+
+_GOLDEN = np.uint32(0x9E3779B9)
+
+# Up to this many choices, one word picks a choice and still has 20 bits left for a fraction.
+_SHARED_WORD_CHOICES = 2**12
+
+
+def _mix(word: Array, salt: Array | np.uint32) -> Array:
+    word = (word ^ (word >> 16)) * np.uint32(0x21F0AAAD)
+    word = (word ^ (word >> 15) ^ salt) * np.uint32(0x735A2D97)
+    return word ^ (word >> 15)
+
+
+def _fraction(words: Array, dtype: DTypeLike) -> Array:
+    return (words >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
+
+
+def _below(words: Array, count: int) -> Array:
+    return lax.rem(words, np.uint32(count)).astype(jnp.int32)
+
+
+class Draws(NamedTuple):
+    """The random numbers of one iteration of one run: an endless table for every name.
+
+    A `shape` is `(rows, columns)`, `(rows,)` or `()`, and `first` is the row to start at.
+    """
+
+    offset: Array
+    salt: Array
+
+    @classmethod
+    def of(cls, key: Array, iteration: ArrayLike) -> "Draws":
+        """Scramble a key and an iteration together, with four Feistel rounds."""
+        left, right, *more = jax.random.key_data(key)
+        for word in more:
+            left, right = right, left ^ _mix(right, word)
+        count = jnp.asarray(iteration).astype(jnp.uint32) * _GOLDEN
+        for salt in np.arange(1, 5, dtype=np.uint32) * _GOLDEN:
+            left, right = right, left ^ _mix(right + count, salt)
+        return once(cls(left, right))
+
+    def words(self, name: str, shape: tuple[int, ...], first: ArrayLike = 0) -> Array:
+        """Uniform 32-bit words."""
+        offset, salt = np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4")
+        start = jnp.asarray(first).astype(jnp.uint32) * np.uint32(math.prod(shape[1:]))
+        counters = start + lax.iota(jnp.uint32, math.prod(shape))
+        words = _mix(counters * _GOLDEN + (self.offset + offset), self.salt + salt)
+        return (once(words) if shape else words).reshape(shape)
+
+    def uniform(
+        self, name: str, shape: tuple[int, ...], dtype: DTypeLike, first: ArrayLike = 0
+    ) -> Array:
+        """Uniform on [0, 1), in steps of 2**-24."""
+        return _fraction(self.words(name, shape, first), dtype)
+
+    def normal(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Standard normal."""
+        odd = (self.words(name, shape) >> 8) | 1
+        centred = odd.astype(jnp.float32) * 2.0**-23 - 1
+        return once((math.sqrt(2) * lax.erf_inv(centred)).astype(dtype))
+
+    def integers(self, name: str, shape: tuple[int, ...], count: int) -> Array:
+        """Uniform on 0 .. count - 1."""
+        return _below(self.words(name, shape), count)
+
+    def choices(
+        self, name: str, shape: tuple[int, ...], count: int, dtype: DTypeLike, first: ArrayLike = 0
+    ) -> tuple[Array, Array]:
+        """Integers below `count`, and beside each an independent uniform on [0, 1)."""
+        words = self.words(name, shape, first)
+        chosen = once(_below(words.ravel(), count)).reshape(shape)
+        if count > _SHARED_WORD_CHOICES:
+            words = self.words(f"{name} fraction", shape, first)
+        return chosen, _fraction(words, dtype)
+
+    def keys(self, name: str, rows: int, first: ArrayLike = 0) -> Array:
+        """JAX keys, for an objective that draws its own noise."""
+        return jax.random.wrap_key_data(self.words(name, (rows, 2), first), impl="threefry2x32")

@@ -1,0 +1,162 @@
+"""One run: its state, its start, and its iterations."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpso.core.boundary import clamp, scatter
+from jaxpso.core.checks import whole
+from jaxpso.core.draws import Draws
+from jaxpso.core.moves import evaluate, play, prepare
+from jaxpso.core.points import Points
+from jaxpso.core.presets import as_method
+from jaxpso.core.problem import Objective, Problem, starting_points
+from jaxpso.core.protocol import Method, Move, Swarm, Turn
+from jaxpso.core.pytree import is_traced, select
+
+DEFAULT_ITERATIONS = 1000
+
+
+class Record(NamedTuple):
+    """What a run has achieved. It outlives restarts of the swarm."""
+
+    best: Points
+    iteration: Array
+    hit_iteration: Array
+    improved_at: Array
+
+
+class State(NamedTuple):
+    """A run between two iterations. Use the properties; the fields are the library's own."""
+
+    record: Record
+    swarm: Swarm
+    iterations: Array
+
+    @property
+    def x(self) -> Array:
+        """The best point so far, flat. `problem.box.unflatten` gives it the bounds' structure."""
+        return self.record.best.x
+
+    @property
+    def fun(self) -> Array:
+        """Its value."""
+        return self.record.best.fun
+
+    @property
+    def violation(self) -> Array:
+        """How far it is from satisfying the constraints; 0 if it is feasible."""
+        violation = self.record.best.violation
+        return jnp.zeros_like(self.fun) if violation is None else violation
+
+    @property
+    def iteration(self) -> Array:
+        """How many iterations are done."""
+        return self.record.iteration
+
+    @property
+    def hit_iteration(self) -> Array:
+        """The first iteration at the problem's threshold, or -1. The start is iteration 0."""
+        return self.record.hit_iteration
+
+    @property
+    def positions(self) -> Array:
+        """Where the particles are, shaped `(particles, dims)`."""
+        return self.swarm.position
+
+
+def init(
+    key: Array,
+    problem: Problem,
+    method: Method | str,
+    iterations: ArrayLike = DEFAULT_ITERATIONS,
+    *,
+    x0: Any = None,
+) -> State:
+    """Scatter and evaluate a swarm, in JAX's current default precision.
+
+    `iterations` is the planned length of the run, over which linear inertia falls.
+    """
+    method = as_method(method)
+    cast_problem, method = prepare(problem, method, jnp.result_type(float))
+    x0 = starting_points(problem.box, x0, method.particles)
+    if not is_traced(iterations):
+        iterations = whole("iterations", iterations, least=0)
+    return begin(key, cast_problem, method, iterations, x0)
+
+
+def step(key: Array, state: State, problem: Problem, method: Method | str) -> State:
+    """One iteration. The key is mixed with the iteration's number, so one key serves a run."""
+    problem, method = prepare(problem, as_method(method), state.x.dtype)
+    return iterate(key, state, problem, method._moves(problem.box, ahead=True))
+
+
+def run(
+    key: Array,
+    problem: Problem,
+    method: Method | str,
+    iterations: ArrayLike = DEFAULT_ITERATIONS,
+    *,
+    x0: Any = None,
+) -> State:
+    """`init`, then `step` with the same key `iterations` times."""
+    state = init(key, problem, method, iterations, x0=x0)
+    problem, method = prepare(problem, as_method(method), state.x.dtype)
+    moves = method._moves(problem.box, ahead=True)
+    count = iterations if is_traced(iterations) else int(iterations)  # type: ignore[arg-type]
+    return lax.fori_loop(0, count, lambda _, state: iterate(key, state, problem, moves), state)
+
+
+def first_positions(draws: Draws, problem: Objective, method: Method, x0: Array | None) -> Array:
+    """Uniform in the box, except that the first are the points of `x0`."""
+    box, dtype = problem.box, problem.box.lower.dtype
+    x = scatter(box, draws.uniform("position", (method.particles, box.dims), dtype))
+    if x0 is None:
+        return x
+    return x.at[: len(x0)].set(clamp(jnp.asarray(x0, dtype), box.lower, box.upper))
+
+
+def first_state(
+    draws: Draws, problem: Objective, method: Method, iterations: ArrayLike, points: Points
+) -> State:
+    """The state that starts from these evaluated points."""
+    swarm = method._start(draws, problem.box, points)
+    best, zero = swarm.leader._replace(x=problem._snap(swarm.leader.x)), jnp.int32(0)
+    record = Record(best, zero, jnp.where(best.reaches(problem.threshold), zero, -1), zero)
+    return State(record, swarm, jnp.asarray(iterations).astype(jnp.int32))
+
+
+def begin(
+    key: Array, problem: Objective, method: Method, iterations: ArrayLike, x0: Array | None
+) -> State:
+    """`init`, for a prepared problem and method."""
+    draws = Draws.of(key, 0)
+    points = evaluate(problem, draws, first_positions(draws, problem, method, x0), 0)
+    return first_state(draws, problem, method, iterations, points)
+
+
+def next_turn(key: Array, state: State) -> Turn:
+    """The iteration that comes next."""
+    return Turn(Draws.of(key, state.iteration + 1), state.iteration, state.iterations)
+
+
+def conclude(state: State, swarm: Swarm, problem: Objective) -> State:
+    """End an iteration that left `swarm`: count it, and note any new best."""
+    best, iteration, hit_iteration, improved_at = state.record
+    iteration = iteration + 1
+    leader = swarm.leader._replace(x=problem._snap(swarm.leader.x))
+    best, improved_at = select(leader.beats(best), (leader, iteration), (best, improved_at))
+    first_hit = (hit_iteration < 0) & best.reaches(problem.threshold)
+    record = Record(best, iteration, jnp.where(first_hit, iteration, hit_iteration), improved_at)
+    return State(record, swarm, state.iterations)
+
+
+def iterate(key: Array, state: State, problem: Objective, moves: tuple[Move, ...]) -> State:
+    """`step`, for a prepared problem and moves."""
+    turn, swarm, evaluations = next_turn(key, state), state.swarm, 0
+    for move in moves:
+        swarm = play(move, turn, swarm, problem, evaluations)
+        evaluations += move.size
+    return conclude(state, swarm, problem)

@@ -1,0 +1,70 @@
+"""Immutable records that JAX sees through: numbers are traced, structure is static."""
+
+import copy
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+
+
+def static(*, default: Any = dataclasses.MISSING, repr: bool = True) -> Any:
+    """Mark a field as structure: a new value compiles a new program."""
+    return dataclasses.field(default=default, repr=repr, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass and register it. JAX rebuilds it without running its checks."""
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        values = dict(zip(fixed + traced, (*structure, *children), strict=True))
+        return assign(object.__new__(cls), **values)
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def assign(node: T, **values: Any) -> T:
+    """Set fields of a frozen record while it is being built."""
+    vars(node).update(values)
+    return node
+
+
+def evolve(node: T, **changes: Any) -> T:
+    """Copy a record with some fields changed, without running its checks."""
+    return assign(copy.copy(node), **changes)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is unknown until a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: jax.Array, chosen: T, other: T) -> T:
+    """`jnp.where` over two trees. The condition spans the leading axes of every leaf."""
+
+    def where(a: jax.Array, b: jax.Array) -> jax.Array:
+        trailing = range(condition.ndim, max(jnp.ndim(a), jnp.ndim(b)))
+        return jnp.where(jnp.expand_dims(condition, tuple(trailing)), a, b)
+
+    return jax.tree.map(where, chosen, other)
+
+
+def once(tree: T) -> T:
+    """Have a CPU compute these arrays once and keep them.
+
+    XLA's CPU compiler would repeat their arithmetic inside every consumer, in loops too tangled
+    to vectorize. On an accelerator that fusion saves kernel launches, so it is left alone.
+    """
+    return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=lambda same: same)
