@@ -74,6 +74,22 @@ class Function:
         """The value at `x`."""
         return self.code(x, *self.args, **keywords)
 
+    def trace(self, x: Any, **keywords: Any) -> Any:
+        """The value at a traced `x`."""
+        try:
+            return self(x, **keywords)
+        except Exception as error:
+            name = getattr(self.code, "__name__", repr(self.code))
+            cause = str(error).partition("\n")[0]
+            raise UntraceableError(
+                f"JAX cannot trace {name} ({type(error).__name__}: {cause}). Write it with "
+                "jax.numpy, or give jaxpso.on_host(fun) to minimize."
+            ) from error
+
+
+class UntraceableError(TypeError):
+    """A function failed when it was given JAX's tracers in place of numbers."""
+
 
 class BadValueError(TypeError, ValueError):
     """An objective returned something that is not one real number."""

@@ -112,9 +112,13 @@ class Problem:
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]:
         """The value and the violation at one flat point."""
         point = self.box.unflatten(x)
-        fun = jnp.asarray(one_number(self(point, key))).astype(x.dtype)
-        excesses = [c.violation(jnp, x, lambda f: f(point)) for c in self._constraints]
-        return fun, sum(excesses[1:], excesses[0]) if excesses else None
+        value = self._objective.trace(point, **({"key": key} if self.stochastic else {}))
+        fun = jnp.asarray(one_number(value)).astype(x.dtype)
+        return fun, self._violation(jnp, x, lambda function: function.trace(point))
+
+    def _violation(self, xp: Any, x: Any, call: Callable[[Function], Any]) -> Any:
+        excesses = [constraint.violation(xp, x, call) for constraint in self._constraints]
+        return sum(excesses[1:], excesses[0]) if excesses else None
 
 
 class Objective(Protocol):

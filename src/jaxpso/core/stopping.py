@@ -28,7 +28,7 @@ class Rules(NamedTuple):
         """Whether a rule or the end of its budget has stopped the run."""
         return self.reached(record) | self.stalled(record) | (record.iteration >= iterations)
 
-    def hold(self, before: State, after: State) -> State:
+    def hold(self, before: State, after: State, iterations: Any) -> State:
         """Keep the record of a run that had already ended. Its swarm no longer matters."""
-        ended = self.ended(before.record, before.iterations)
+        ended = self.ended(before.record, iterations)
         return after._replace(record=select(ended, before.record, after.record))

@@ -1,0 +1,1 @@
+"""Running the core on real hardware: devices, compilation, memory, files and progress."""

@@ -1,0 +1,65 @@
+"""Budgets: iterations against evaluations, and the rules that stop a run sooner."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxpso.core.checks import LARGEST_COUNT, real, whole
+from jaxpso.core.loop import DEFAULT_ITERATIONS, Record
+from jaxpso.core.protocol import Method
+from jaxpso.core.stopping import Rules
+
+# Why a run ended, and whether that is a success when no target was missed.
+STATUSES = {
+    "budget": True,
+    "target": True,
+    "stall": True,
+    "nonfinite": False,
+    "infeasible": False,
+    "time": True,
+    "callback": True,
+    "interrupted": False,
+    "running": True,
+}
+
+
+def evaluation_limit(max_evaluations: Any) -> int | None:
+    """Check `max_evaluations`."""
+    return None if max_evaluations is None else whole("max_evaluations", max_evaluations, most=2**62)
+
+
+def affordable_iterations(method: Method, iterations: Any, max_evaluations: Any) -> int:
+    """The whole iterations that fit both limits."""
+    limits = [] if iterations is None else [whole("iterations", iterations, least=0)]
+    evaluations = evaluation_limit(max_evaluations)
+    if evaluations is not None:
+        if evaluations < method.particles:
+            raise ValueError(
+                f"max_evaluations={evaluations} cannot pay for the {method.particles} starting "
+                "points. Raise it, or use fewer particles."
+            )
+        limits += [(evaluations - method.particles) // method._evaluations(), LARGEST_COUNT - 1]
+    return min(limits, default=DEFAULT_ITERATIONS)
+
+
+def stopping_rules(target: Any, stall: Any, dtype: np.dtype) -> Rules:
+    """Check `target` and `stall`."""
+    return Rules(
+        np.asarray(math.nan if target is None else real("target", target), dtype),
+        np.int32(LARGEST_COUNT if stall is None else whole("stall", stall)),
+    )
+
+
+def status_codes(record: Record, rules: Rules, iterations: Any, otherwise: str) -> np.ndarray:
+    """For each run, the position in `STATUSES` of the reason why it ended."""
+    fun, violation = record.best.fun, record.best.violation
+    reasons = {
+        "nonfinite": ~np.isfinite(fun),
+        "infeasible": np.zeros(fun.shape, bool) if violation is None else violation > 0,
+        "target": rules.reached(record),
+        "stall": rules.stalled(record),
+        "budget": record.iteration >= iterations,
+    }
+    codes = [list(STATUSES).index(name) for name in (*reasons, otherwise)]
+    return np.select(list(reasons.values()), codes[:-1], codes[-1]).astype(np.int8)

@@ -1,0 +1,114 @@
+"""The devices to run on: which, in what precision, with how many threads and how much memory."""
+
+import dataclasses
+import os
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso.core.checks import one_of, whole
+from jaxpso.runtime import compat
+
+_UNKNOWN_MEMORY = 8 * 2**30
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    """Devices of one kind, and the precision to use on them."""
+
+    devices: tuple[Any, ...]
+    dtype: np.dtype
+    x64: bool
+
+    @classmethod
+    def find(cls, devices: Any = None, dtype: Any = None) -> "Hardware":
+        """Read the `devices` and `dtype` arguments of a public function."""
+        found = _devices(devices)
+        default = jnp.result_type(float)
+        name = str(default if dtype is None else dtype)
+        with suppress(TypeError):
+            name = name if dtype is None else np.dtype(dtype).name
+        one_of("dtype", name, ("float32", "float64"))
+        if name == "float64" and found[0].platform == "tpu":
+            raise ValueError(
+                'A TPU has no float64 arithmetic. Pass dtype="float32", or devices="cpu" to '
+                "compute in float64 on the host's processor."
+            )
+        return cls(found, np.dtype(name), x64=np.float64 in (np.dtype(name), default))
+
+    def __str__(self) -> str:
+        kind = self.devices[0].device_kind
+        return kind if len(self.devices) == 1 else f"{len(self.devices)} x {kind}"
+
+    @property
+    def platform(self) -> str:
+        """`"cpu"`, `"gpu"` or `"tpu"`."""
+        return self.devices[0].platform
+
+    @property
+    def threads(self) -> int:
+        """How many blocks of runs to execute side by side. JAX sees all cores as one device."""
+        return max(1, cores() // len(self.devices)) if self.platform == "cpu" else 1
+
+    def precision(self) -> AbstractContextManager[Any]:
+        """A block in which JAX accepts this dtype. JAX's global setting is left alone."""
+        return compat.enable_x64(self.x64)
+
+    def memory(self) -> int:
+        """The bytes that are free on all the devices together."""
+        if self.platform == "cpu":
+            return host_memory()
+        stats = [device.memory_stats() or {} for device in self.devices]
+        free = (s.get("bytes_limit", _UNKNOWN_MEMORY) - s.get("bytes_in_use", 0) for s in stats)
+        return min(free) * len(self.devices)
+
+
+def _devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None or isinstance(devices, str):
+        try:
+            return tuple(jax.local_devices(backend=devices))
+        except RuntimeError as error:
+            raise ValueError(f"JAX has no {devices!r} device: {error}") from None
+    if isinstance(devices, int | np.integer):
+        local = jax.local_devices()
+        return tuple(local[: whole("devices", devices, most=len(local))])
+    found = tuple(dict.fromkeys(devices)) if np.iterable(devices) else (devices,)
+    if not all(isinstance(d, jax.Device) for d in found) or len({d.platform for d in found}) != 1:
+        raise TypeError(
+            'devices must be a count, a platform such as "cpu", or devices of one platform '
+            f"from jax.local_devices(), not {devices!r}."
+        )
+    return found
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def host_memory() -> int:
+    """The bytes that this process can still get, within its container's limit if it has one."""
+    limits = []
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, IndexError):
+        kibibytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        limits.append(int(kibibytes) * 1024)
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=_UNKNOWN_MEMORY)
+
+
+def require_memory(what: str, needed: int, free: int, fix: str) -> None:
+    """Refuse work that cannot fit, before any of it is done."""
+    if needed > free:
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
+            f"but {free / 1e9:,.1f} GB is free. {fix}"
+        )

@@ -1,0 +1,1 @@
+"""One problem, driven from the host: minimize, ask/tell, polish and checkpoints."""
