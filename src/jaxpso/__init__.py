@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxpso.benchmarks.catalogue import benchmark
+from jaxpso.core.adaptive import AdaptiveCLUS
 from jaxpso.core.box import Box
 from jaxpso.core.clus import CLUS
 from jaxpso.core.inertia import Inertia
@@ -16,4 +17,57 @@ from jaxpso.solve.minimize import minimize
 from jaxpso.solve.optimizer import Optimizer
 from jaxpso.solve.result import Result
 
+if TYPE_CHECKING:
+    from jaxpso import plot
+    from jaxpso.analysis.comparison import compare
+    from jaxpso.analysis.summary import rank, summarize
+    from jaxpso.experiments.folder import load
+    from jaxpso.experiments.sweep import sweep
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "CLUS",
+    "PSO",
+    "AdaptiveCLUS",
+    "Box",
+    "Inertia",
+    "Optimizer",
+    "Problem",
+    "Result",
+    "State",
+    "benchmark",
+    "compare",
+    "init",
+    "load",
+    "minimize",
+    "on_host",
+    "plot",
+    "preset",
+    "rank",
+    "run",
+    "step",
+    "summarize",
+    "sweep",
+]
+
+# These need pandas, SciPy or Matplotlib, so they load on first use.
+_LAZY = {
+    "compare": "analysis.comparison",
+    "load": "experiments.folder",
+    "plot": "plot",
+    "rank": "analysis.summary",
+    "summarize": "analysis.summary",
+    "sweep": "experiments.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxpso' has no attribute {name!r}")
+    module = importlib.import_module(f"jaxpso.{_LAZY[name]}")
+    return module if name == "plot" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -6,6 +6,7 @@ from jax import Array
 from jaxpso.core.box import Box
 
 BOUNDARIES = ("clip", "reflect", "wrap")
+_MARGIN = 0.05
 
 
 def clamp(x: Array, lower: Array, upper: Array) -> Array:
@@ -18,6 +19,22 @@ def clamp(x: Array, lower: Array, upper: Array) -> Array:
 def scatter(box: Box, fractions: Array) -> Array:
     """The points that lie these fractions of the way across the box."""
     return clamp(box.lower[None] + fractions * (box.upper - box.lower)[None], box.lower, box.upper)
+
+
+def fold(box: Box, x: Array) -> Array:
+    """Mirror rows of `x` into the box, smoothly: a face becomes the bottom of a parabola.
+
+    Clipping would show a sampler flat ground outside the box, and plain mirrors a sharp ridge.
+    Points further than `_MARGIN` widths inside stay exactly where they are.
+    """
+    lower, upper, m = box.lower[None], box.upper[None], _MARGIN
+    width = upper - lower
+    u = (x - lower) / jnp.where(width > 0, width, 1)
+    period = 2 * (1 + 2 * m)
+    v = jnp.abs(u + m - period * jnp.round((u + m) / period)) - m
+    low, high = lower + width * (v + m) ** 2 / (4 * m), upper - width * (1 + m - v) ** 2 / (4 * m)
+    folded = jnp.where(v < m, low, jnp.where(v > 1 - m, high, lower + width * v))
+    return jnp.where((u > m) & (u < 1 - m), x, folded)
 
 
 def confine(boundary: str, box: Box, x: Array, v: Array) -> tuple[Array, Array]:

@@ -38,7 +38,9 @@ def _spread(leaves: list[Any], shapes: tuple[tuple[int, ...], ...]) -> Any:
     """Broadcast leaves to their shapes, or one number to all of them, and join them."""
     leaves = leaves * len(shapes) if len(leaves) == 1 else leaves
     xp: Any = jnp if is_traced(leaves) else np
-    return _join([xp.broadcast_to(a, shape).ravel() for a, shape in zip(leaves, shapes, strict=True)])
+    return _join(
+        [xp.broadcast_to(a, shape).ravel() for a, shape in zip(leaves, shapes, strict=True)]
+    )
 
 
 def _is_number(leaves: list[Any], structure: Any) -> bool:

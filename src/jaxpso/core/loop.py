@@ -23,9 +23,9 @@ class Record(NamedTuple):
     """What a run has achieved. It outlives restarts of the swarm."""
 
     best: Points
-    iteration: Array
-    hit_iteration: Array
-    improved_at: Array
+    iteration: Any
+    hit_iteration: Any
+    improved_at: Any
 
 
 class State(NamedTuple):

@@ -35,7 +35,9 @@ class LUS:
         return 1
 
     def _start(self, draws: Draws, box: Box, points: Points) -> Swarm:
-        return Swarm(points.x, jnp.zeros_like(points.x), points, points.best(), box.upper - box.lower)
+        return Swarm(
+            points.x, jnp.zeros_like(points.x), points, points.best(), box.upper - box.lower
+        )
 
     def _moves(self, box: Box, ahead: bool) -> tuple[Move, ...]:
         return (_Sample(box, jnp.exp2(-1 / (self.gamma * box.dims))),)

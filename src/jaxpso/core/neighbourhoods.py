@@ -20,7 +20,7 @@ def neighbours(topology: str, particles: int) -> np.ndarray:
     """
     row = round(math.sqrt(particles))
     steps = [0, -1, 1] if topology == "ring" else [0, -1, 1, -row, row]
-    return (np.arange(particles, dtype=np.int32)[:, None] + np.int32(steps)) % particles
+    return (np.arange(particles, dtype=np.int32)[:, None] + np.array(steps, np.int32)) % particles
 
 
 def guides(topology: str, swarm: Swarm, who: Array) -> Array:

@@ -1,6 +1,6 @@
 """Evaluated points, and the one rule that ranks them: feasibility first, then value."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jaxpso.core.pytree import select
 
 
 class Points(NamedTuple):
-    """One point or a batch. `violation` is None on a problem without constraints."""
+    """One point or a batch. `violation` is None on a problem without constraints.
 
-    x: Array
-    fun: Array
-    violation: Array | None = None
+    The arrays are JAX's, or NumPy's once they have been brought to the host.
+    """
+
+    x: Any
+    fun: Any
+    violation: Any = None
 
     @classmethod
     def scored(cls, x: Array, fun: Array, violation: Array | None) -> "Points":
@@ -57,6 +60,20 @@ class Points(NamedTuple):
     def best(self) -> "Points":
         """The first best point of a batch."""
         return self.take(self.argbest())
+
+    def ranks(self) -> Array:
+        """Each point's place in a batch, from 0 for the best. Equals keep their order."""
+        rows, columns = (
+            Points(self.x, *jax.tree.map(lambda a, axis=axis: jnp.expand_dims(a, axis), self[1:]))
+            for axis in (1, 0)
+        )
+        earlier = jnp.tri(len(self.fun), k=-1, dtype=bool)
+        ahead = jnp.where(earlier, ~rows.beats(columns), columns.beats(rows))
+        return ahead.sum(axis=1, dtype=jnp.int32)
+
+    def rows(self, start: int, stop: int) -> "Points":
+        """A stretch of a batch."""
+        return jax.tree.map(lambda a: a[start:stop], self)
 
     def take(self, index: Array) -> "Points":
         """The points at these positions."""

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from jaxpso.core.adaptive import AdaptiveCLUS
 from jaxpso.core.checks import one_of
 from jaxpso.core.clus import CLUS
 from jaxpso.core.lus import LUS
@@ -10,13 +11,14 @@ from jaxpso.core.protocol import Method
 from jaxpso.core.swarm import PSO
 
 PRESETS: dict[str, Method] = {
+    "adaptive": PSO(16, 0.6, c1=1.2, c2=1.2, velocity_limit=0.4, local_search=AdaptiveCLUS()),
     "riw-pso": PSO(inertia="random"),
     "ldiw-pso": PSO(inertia="linear"),
     "r-pso-clus": PSO(inertia="random", local_search=CLUS()),
     "l-pso-clus": PSO(inertia="linear", local_search=CLUS()),
     "lus": LUS(),
 }
-DEFAULT_METHOD = "r-pso-clus"
+DEFAULT_METHOD = "adaptive"
 
 
 def preset(name: str, **settings: Any) -> Method:

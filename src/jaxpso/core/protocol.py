@@ -4,7 +4,7 @@ A move proposes points and later accepts their scores. It never calls the object
 compiled loop, objectives on the host and ask/tell all drive the same moves.
 """
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
@@ -49,21 +49,19 @@ class Move(Protocol):
         """Learn from those points, and say how many evaluations are done now."""
 
 
-@runtime_checkable
 class LocalSearch(Protocol):
     """What follows the flight of the particles in each iteration."""
 
-    def _evaluations(self) -> Any:
+    def _evaluations(self, particles: int) -> Any:
         """How many evaluations it makes in an iteration."""
 
     def _remember(self, box: Box, personal: Points) -> Any:
         """Its memory at the start of a run."""
 
-    def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
+    def _move(self, box: Box, particles: int, immediate: bool, ahead: bool) -> Move:
         """Its move. Only if `ahead` may that propose points which it then discards."""
 
 
-@runtime_checkable
 class Method(Protocol):
     """A whole optimizer."""
 

@@ -1,5 +1,6 @@
 """A block of runs as pure functions. States are shaped `(rows, problems, ...)`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ from jax import Array, lax
 
 from jaxpso.core.checks import whole
 from jaxpso.core.loop import State, begin, iterate
-from jaxpso.core.problem import Objective, Problem
+from jaxpso.core.moves import setting_type
+from jaxpso.core.problem import Objective, Problem, cast
 from jaxpso.core.protocol import Method
+from jaxpso.core.pytree import evolve
 from jaxpso.core.stopping import Rules
 from jaxpso.runtime.stack import over_problems
 
@@ -33,6 +36,20 @@ class Rows(NamedTuple):
     run: Any
     method: Method
     iterations: Any
+
+
+def make_shared(
+    problems: Sequence[Problem], seed: Any, x0: Any, rules: Rules, dtype: np.dtype
+) -> Shared:
+    """Cast the common inputs. For a problem without a threshold, a hit is the target."""
+    levels = [rules.target if p.threshold is None else p.threshold for p in problems]
+    ready = (cast(evolve(p, threshold=t), dtype) for p, t in zip(problems, levels, strict=True))
+    return Shared(tuple(ready), seed, None if x0 is None else x0.astype(dtype), rules)
+
+
+def stack_methods(methods: Sequence[Method], dtype: np.dtype) -> Any:
+    """Methods of one structure as one, whose numbers are arrays over them."""
+    return jax.tree.map(lambda *values: np.array(values, setting_type(values[0], dtype)), *methods)
 
 
 def seed_words(seed: Any) -> np.ndarray:

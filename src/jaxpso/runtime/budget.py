@@ -26,7 +26,9 @@ STATUSES = {
 
 def evaluation_limit(max_evaluations: Any) -> int | None:
     """Check `max_evaluations`."""
-    return None if max_evaluations is None else whole("max_evaluations", max_evaluations, most=2**62)
+    return (
+        None if max_evaluations is None else whole("max_evaluations", max_evaluations, most=2**62)
+    )
 
 
 def affordable_iterations(method: Method, iterations: Any, max_evaluations: Any) -> int:

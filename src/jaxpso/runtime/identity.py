@@ -82,10 +82,15 @@ def difference(stored: Any, asked: Any, path: str = "") -> str | None:
         return next(filter(None, found), None)
     if isinstance(stored, list) and isinstance(asked, list) and len(stored) == len(asked):
         if path.rpartition(", ")[2].startswith(_SAMPLED):
-            same = np.allclose(np.float64(stored), np.float64(asked), 1e-4, 0, equal_nan=True)
+            same = np.allclose(
+                np.array(stored, float), np.array(asked, float), 1e-4, 0, equal_nan=True
+            )
             stored = asked if same else stored
         elif stored and isinstance(stored[0], dict):
-            found = (difference(*pair, f"{path} {i}") for i, pair in enumerate(zip(stored, asked, strict=True)))
+            found = (
+                difference(*pair, f"{path} {i}")
+                for i, pair in enumerate(zip(stored, asked, strict=True))
+            )
             return next(filter(None, found), None)
     if stored == asked:
         return None

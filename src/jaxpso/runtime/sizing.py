@@ -14,6 +14,7 @@ from jaxpso.runtime.program import GPU_STRIDE, Program, program
 # accelerator enough to hide the launches without making the blocks of a sweep slow to finish.
 _CPU_COORDINATES = 2**16
 _ACCELERATOR_COORDINATES = 2**26
+_LONG_RUN = 10_000
 _SLICE_SECONDS = 0.25
 
 
@@ -32,16 +33,18 @@ def fit_program(
     particles: int,
     evaluations: int,
     history: bool,
+    iterations: int = 0,
 ) -> tuple[Program, int]:
     """Compile for `count` rows in equal blocks that fit, and say how many rows a block has.
 
     `rows(size)` gives an example block; `evaluations` is the width of an iteration, padding too.
+    Blocks that should finish often, to be saved, shrink when given many `iterations`.
     """
     problems, dims, devices = len(shared.problems), shared.problems[0].dims, len(hardware.devices)
     free, fix = hardware.memory(), "Use fewer particles, trials or variables, or float32."
     row_bytes = problems * run_bytes(particles, evaluations, dims, hardware.dtype.itemsize)
     room = _CPU_COORDINATES if hardware.platform == "cpu" else _ACCELERATOR_COORDINATES
-    most = room // (problems * evaluations * dims)
+    most = int(room / max(1, iterations / _LONG_RUN)) // (problems * evaluations * dims)
     while True:
         at_work = devices * min(hardware.threads, count)
         require_memory("One run on each device and thread", at_work * row_bytes, free, fix)

@@ -53,7 +53,10 @@ class Stacked:
         xs = lax.all_gather(x, AXIS)
         keys = None if key is None else lax.all_gather(jax.random.key_data(key), AXIS)
         scores = [
-            problem._score(xs[i], None if keys is None else jax.random.wrap_key_data(keys[i], impl="threefry2x32"))
+            problem._score(
+                xs[i],
+                None if keys is None else jax.random.wrap_key_data(keys[i], impl="threefry2x32"),
+            )
             for i, problem in enumerate(self.problems)
         ]
         index = lax.axis_index(AXIS)
@@ -70,7 +73,9 @@ def over_problems(function: Any, problems: Sequence[Problem], *mapped: Any) -> A
     integers = any(problem._integrality is not None for problem in problems)
 
     def outline(problem: Problem) -> Problem:
-        mask = np.zeros(problem.dims, bool) if problem._integrality is None else problem._integrality
+        mask = (
+            np.zeros(problem.dims, bool) if problem._integrality is None else problem._integrality
+        )
         return evolve(
             problems[0],
             box=evolve(problems[0].box, lower=problem.box.lower, upper=problem.box.upper),
@@ -81,6 +86,6 @@ def over_problems(function: Any, problems: Sequence[Problem], *mapped: Any) -> A
         )
 
     outlines = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(outline, problems))
-    return jax.vmap(
-        lambda own, *a: function(Stacked(own, tuple(problems)), *a), axis_name=AXIS
-    )(outlines, *mapped)
+    return jax.vmap(lambda own, *a: function(Stacked(own, tuple(problems)), *a), axis_name=AXIS)(
+        outlines, *mapped
+    )

@@ -50,7 +50,7 @@ class Checkpoint:
         """Replace the file, or leave it as it was."""
         header = json.dumps({"format": FORMAT, "version": VERSION, "work": self._work})
         content = io.BytesIO()
-        np.savez(content, header=header, **_named(state), **traces)
+        np.savez(content, header=header, **_named(state) | traces)
         write_atomically(self._path, content.getvalue())
 
     def load(self, template: State) -> tuple[State, dict[str, np.ndarray]] | None:
@@ -65,7 +65,9 @@ class Checkpoint:
                 f"is at iteration {state.iteration.max()}, beyond this call's "
                 f"{self._job.iterations}. Ask for at least as many"
             )
-        return state._replace(iterations=np.full_like(state.iterations, self._job.iterations)), arrays
+        return state._replace(
+            iterations=np.full_like(state.iterations, self._job.iterations)
+        ), arrays
 
     def _read(self) -> dict[str, np.ndarray]:
         try:

@@ -9,12 +9,11 @@ import numpy as np
 from jaxpso.core.constraints import EQUALITY_TOLERANCE, as_constraints
 from jaxpso.core.functions import Function
 from jaxpso.core.loop import Record, State
-from jaxpso.core.moves import setting_type
-from jaxpso.core.problem import Problem, as_args, as_integrality, cast
+from jaxpso.core.problem import Problem, as_args, as_integrality
 from jaxpso.core.protocol import Method
 from jaxpso.core.pytree import evolve
 from jaxpso.core.stopping import Rules
-from jaxpso.runtime.block import Rows, Shared
+from jaxpso.runtime.block import Rows, Shared, make_shared, stack_methods
 from jaxpso.runtime.hardware import Hardware
 
 
@@ -32,18 +31,13 @@ class Job:
     hardware: Hardware
 
     def shared(self) -> Shared:
-        """What the runs have in common. With no threshold, a hit is the target."""
-        dtype = self.hardware.dtype
-        problem = cast(self.problem, dtype)
-        if self.problem.threshold is None:
-            problem = evolve(problem, threshold=self.rules.target)
-        x0 = None if self.x0 is None else self.x0.astype(dtype)
-        return Shared((problem,), self.seed, x0, self.rules)
+        """What the runs have in common."""
+        return make_shared([self.problem], self.seed, self.x0, self.rules, self.hardware.dtype)
 
     def rows(self, runs: np.ndarray) -> Rows:
         """The rows for the runs with these numbers."""
-        dtype = self.hardware.dtype
-        method = jax.tree.map(lambda a: np.full(len(runs), a, setting_type(a, dtype)), self.method)
+        one = stack_methods([self.method], self.hardware.dtype)
+        method = jax.tree.map(lambda value: value.repeat(len(runs)), one)
         return Rows(runs.astype(np.uint32), method, np.full(len(runs), self.iterations, np.int32))
 
     def nfev(self, record: Record) -> np.ndarray:
@@ -90,5 +84,7 @@ def as_problem(fun: Any, bounds: Any, args: Any, constraints: Any, integrality: 
         fun,
         _objective=Function.of(fun.fun, as_args(args) or fun.args),
         _constraints=fun._constraints + added,
-        _integrality=fun._integrality if integrality is None else as_integrality(fun.box, integrality),
+        _integrality=fun._integrality
+        if integrality is None
+        else as_integrality(fun.box, integrality),
     )

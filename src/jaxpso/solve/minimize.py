@@ -105,7 +105,9 @@ def minimize(
         polisher = Polisher.plan(job, on_host)
         if max_evaluations is not None:
             rest = max_evaluations - polisher.reserve(max_evaluations)
-            job = dataclasses.replace(job, iterations=affordable_iterations(method, iterations, rest))
+            job = dataclasses.replace(
+                job, iterations=affordable_iterations(method, iterations, rest)
+            )
 
     store = None if checkpoint is None else Checkpoint(checkpoint, job, history or False, on_host)
     session = Session(job, make_driver(job), history, store)
@@ -139,5 +141,7 @@ def _check_memory(job: Job, history: Any, may_end_early: bool) -> None:
     fix = "Use fewer runs or particles, or jaxpso.sweep, which works through runs in chunks."
     require_memory(f"{job.runs:,} runs in {dims:,} dimensions", held, job.hardware.memory(), fix)
     if history and not may_end_early:
-        kept = job.runs * job.iterations * size * (particles * dims if history == "positions" else 1)
+        kept = (
+            job.runs * job.iterations * size * (particles * dims if history == "positions" else 1)
+        )
         require_memory("The history", 3 * kept, host_memory(), "Use fewer runs or iterations.")

@@ -107,7 +107,9 @@ class Polisher:
     def plan(cls, job: Job, on_host: bool) -> "Polisher":
         """Find out, before the swarm starts, where the gradients will come from."""
         if job.problem.stochastic:
-            raise ValueError("polish would chase the noise of a stochastic objective. Leave it out.")
+            raise ValueError(
+                "polish would chase the noise of a stochastic objective. Leave it out."
+            )
         if on_host:
             return cls(job, on_host, exact=False)
         x = jax.ShapeDtypeStruct((job.runs, job.problem.dims), job.hardware.dtype)

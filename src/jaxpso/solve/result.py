@@ -99,7 +99,9 @@ def make_result(
     success = np.array(list(STATUSES.values()))[codes] & ~missed
     nit, hit = (np.array(a, np.int64) for a in (record.iteration, record.hit_iteration))
     box = job.problem.box
-    runs = Runs(box.unflatten(x), fun, violation, nfev, nit, hit, status, success, history, positions)
+    runs = Runs(
+        box.unflatten(x), fun, violation, nfev, nit, hit, status, success, history, positions
+    )
 
     i = np.lexsort((fun, violation))[0]
     cause = "the objective has no lower bound" if fun[i] < 0 else "every value was NaN or +inf"

@@ -26,10 +26,12 @@ _SAVE_SECONDS = 10.0
 class Session:
     """One call of `minimize`, from the first evaluation to the result."""
 
-    def __init__(self, job: Job, driver: Driver, history: Any, checkpoint: Checkpoint | None):
+    def __init__(
+        self, job: Job, driver: Driver, history: Any, checkpoint: Checkpoint | None
+    ) -> None:
         self._job, self._driver, self._checkpoint = job, driver, checkpoint
         names = ["history"] * bool(history) + ["positions"] * (history == "positions")
-        self._traces: dict[str, list[np.ndarray]] = {name: [] for name in names}
+        self._traces: dict[str, list[Any]] = {name: [] for name in names}
         self._polished: tuple[Record, np.ndarray] | None = None
         self._saved_at = time.monotonic()
 
@@ -100,7 +102,7 @@ class Session:
         if values is not None and "history" in self._traces:
             self._traces["history"].append(values)
         if "positions" in self._traces:
-            self._traces["positions"].append(self._driver.state().positions[:, None])
+            self._traces["positions"].append(self._driver.state().swarm.position[:, None])
 
     def _joined(self, iteration: int) -> dict[str, np.ndarray]:
         """The traces up to `iteration`. If Ctrl-C cut one short, its last entry stands in."""

@@ -1,0 +1,1 @@
+"""Reading a sweep's table: summaries, tests, plots and reports."""

@@ -1,0 +1,158 @@
+"""A collective local search that knows nothing of the origin or of the variables' units."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.core.boundary import clamp, fold, scatter
+from jaxpso.core.box import Box
+from jaxpso.core.checks import whole
+from jaxpso.core.draws import Draws
+from jaxpso.core.points import Points, pick
+from jaxpso.core.protocol import Move, Swarm, Turn
+from jaxpso.core.pytree import assign, is_traced, once, pytree, select, static
+from jaxpso.core.valley import Valley, mirrored_normals
+
+# The Gaussian starts with this share of the personal bests' standard deviation.
+_SPREAD = 0.4
+
+
+class Memory(NamedTuple):
+    """The Gaussian, and how long the leader and the median sample have gone without a record."""
+
+    valley: Valley
+    normals: Array
+    records: Points
+    idle: Array
+
+
+@pytree
+class AdaptiveCLUS:
+    """Three kinds of trials in one batch, and a restart when none of them makes progress.
+
+    Args:
+        differences: Give each particle a trial built from differences of personal bests.
+        probes: The trials that change one coordinate of the leader, at a random scale.
+        samples: The trials from a Gaussian that starts from the personal bests and learns the
+            shape of the valley. Either 0, or at least 4.
+        patience: The iterations without progress before the Gaussian, or the swarm, starts anew.
+    """
+
+    differences: bool = static(default=True)
+    probes: int = static(default=8)
+    samples: int = static(default=60)
+    patience: int = 30
+
+    def __post_init__(self) -> None:
+        samples = whole("samples", self.samples, least=0 if self.samples == 0 else 4)
+        if self.differences not in (True, False):
+            raise ValueError(f"differences must be True or False, not {self.differences!r}.")
+        assign(
+            self,
+            differences=bool(self.differences),
+            probes=whole("probes", self.probes, least=0 if samples else 1),
+            samples=samples,
+            patience=self.patience
+            if is_traced(self.patience)
+            else whole("patience", self.patience),
+        )
+
+    def _evaluations(self, particles: int) -> int:
+        return self.samples + self.probes + particles * self.differences
+
+    def _remember(self, box: Box, personal: Points) -> Memory:
+        x = personal.x[0]
+        unset = personal.take(jnp.zeros(2, jnp.int32)).only(jnp.zeros(2, bool))
+        idle = jnp.stack([jnp.int32(0), self.patience])
+        return Memory(
+            Valley.around(x, x * 0), jnp.zeros((self.samples, len(x)), x.dtype), unset, idle
+        )
+
+    def _move(self, box: Box, particles: int, immediate: bool, ahead: bool) -> Move:
+        return _Trials(self, box, self._evaluations(particles))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trials:
+    """The batch holds the samples, then the probes, then the differences."""
+
+    search: AdaptiveCLUS
+    box: Box
+    size: int
+    at_once = True
+
+    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
+        search, box, memory, g = self.search, self.box, swarm.memory, swarm.leader.x
+        width = box.upper - box.lower
+
+        spread = (swarm.personal.x / jnp.where(width > 0, width, 1)[None]).std(axis=0)
+        refit = memory.idle[1] >= search.patience
+        valley = once(select(refit, Valley.around(g, _SPREAD * spread), memory.valley))
+        z = once(mirrored_normals(turn.draws, search.samples, g))
+        trials = [
+            fold(box, valley.centre[None] + width[None] * valley.steps(z)),
+            _probes(turn.draws, search.probes, g, width),
+            *([_differences(turn.draws, swarm.personal)] if search.differences else []),
+        ]
+        y = jnp.concatenate([once(clamp(part, box.lower, box.upper)) for part in trials])
+        return swarm._replace(memory=memory._replace(valley=valley, normals=z)), once(y)
+
+    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, int]:
+        search, memory, p = self.search, swarm.memory, swarm.personal
+        shared = search.samples + search.probes
+
+        if search.differences:
+            p = p.improved_by(points.rows(shared, self.size))
+        is_best = jnp.arange(len(p.x), dtype=jnp.int32) == p.argbest()
+        p = once(select(is_best, p.best().improved_by(points.rows(0, shared).best()), p))
+        g = swarm.leader.improved_by(p.best())
+
+        valley, median = memory.valley, g
+        if search.samples:
+            ranks = points.rows(0, search.samples).ranks()
+            valley = valley.learn(memory.normals, ranks, self.box.upper - self.box.lower)
+            median = points.take(jax.lax.argmax(ranks == search.samples // 2, 0, jnp.int32))
+
+        now = jax.tree.map(lambda *pair: jnp.stack(pair), g, median)
+        refitted = (memory.idle >= search.patience) & jnp.array([False, True])
+        progress = now.beats(memory.records) | refitted
+        idle = jnp.where(progress, 0, memory.idle + 1)
+        memory = Memory(valley, memory.normals, select(progress, now, memory.records), idle)
+        swarm = swarm._replace(personal=p, leader=g, memory=memory)
+        # The leader has not just improved, so the run's record already holds it.
+        stalled = (idle >= search.patience).all()
+        return select(stalled, self._restarted(turn.draws, swarm), swarm), self.size
+
+    def _restarted(self, draws: Draws, swarm: Swarm) -> Swarm:
+        """A swarm scattered anew. Its next flight gives it personal bests."""
+        x = scatter(self.box, draws.uniform("restart", swarm.position.shape, swarm.position.dtype))
+        p = swarm.personal._replace(x=x).only(jnp.zeros(len(x), bool))
+        memory = self.search._remember(self.box, p)._replace(normals=swarm.memory.normals)
+        return Swarm(x, swarm.velocity, p, p.take(jnp.int32(0)), memory)
+
+
+def _one_coordinate(draws: Draws, name: str, count: int, dims: int) -> Array:
+    return draws.integers(name, (count, 1), dims) == jnp.arange(dims, dtype=jnp.int32)[None]
+
+
+def _probes(draws: Draws, count: int, g: Array, width: Array) -> Array:
+    """The leader with one coordinate moved: half by long jumps, half at any of eight decades."""
+    sign, kind, depth = draws.uniform("probe", (3, count, 1), g.dtype)
+    size = 0.5 * 10 ** (-depth * jnp.where(kind < 0.5, 1.5, 8))
+    step = once(jnp.where(sign < 0.5, -size, size)) * width[None]
+    return g[None] + jnp.where(_one_coordinate(draws, "probe axis", count, len(g)), step, 0)
+
+
+def _differences(draws: Draws, personal: Points) -> Array:
+    """`p + F * (elite - p + a - b)`: on all coordinates, or for half of the trials on a few."""
+    p, (count, dims) = personal.x, personal.x.shape
+    place = draws.integers("elite", (count, 1), max(1, count // 4))
+    elite = pick(p, jax.lax.argmax(personal.ranks()[None] == place, 1, jnp.int32))
+    a, b = pick(p, draws.integers("pair", (2, count), count))
+    scale, kind = draws.uniform("difference", (2, count, 1), p.dtype)
+    few = draws.uniform("few", p.shape, p.dtype) < 0.1
+    changed = (kind < 0.5) | few | _one_coordinate(draws, "difference axis", count, dims)
+    return jnp.where(changed, p + (0.3 + 0.7 * scale) * (elite - p + a - b), p)

@@ -1,0 +1,1 @@
+"""Sweeps: plan the cells, batch and shard them, and store the rows."""
