@@ -45,8 +45,8 @@ def _run(options: argparse.Namespace) -> None:
     method = jaxpso.preset(options.method, **{name: value for name, (value,) in settings.items()})
     common = _common(options)
     began = time.perf_counter()
-    # With no iterations, a call only compiles.
-    jaxpso.minimize(problem, method=method, **dict(common, iterations=0))
+    only_compile: dict[str, Any] = common | {"iterations": 0}
+    jaxpso.minimize(problem, method=method, **only_compile)
     compiled = time.perf_counter()
     result = jaxpso.minimize(problem, method=method, **common)
     seconds, runs = time.perf_counter() - compiled, result.runs

@@ -11,7 +11,7 @@ from jaxpso.core.boundary import clamp, fold, scatter
 from jaxpso.core.box import Box
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
-from jaxpso.core.points import Points, pick
+from jaxpso.core.points import Points, first, pick
 from jaxpso.core.protocol import Move, Swarm, Turn
 from jaxpso.core.pytree import assign, is_traced, once, pytree, select, static
 from jaxpso.core.valley import Valley, mirrored_normals
@@ -114,7 +114,7 @@ class _Trials:
         if search.samples:
             ranks = points.rows(0, search.samples).ranks()
             valley = valley.learn(memory.normals, ranks, self.box.upper - self.box.lower)
-            median = points.take(jax.lax.argmax(ranks == search.samples // 2, 0, jnp.int32))
+            median = points.take(first(ranks == search.samples // 2))
 
         now = jax.tree.map(lambda *pair: jnp.stack(pair), g, median)
         refitted = (memory.idle >= search.patience) & jnp.array([False, True])
@@ -150,7 +150,7 @@ def _differences(draws: Draws, personal: Points) -> Array:
     """`p + F * (elite - p + a - b)`: on all coordinates, or for half of the trials on a few."""
     p, (count, dims) = personal.x, personal.x.shape
     place = draws.integers("elite", (count, 1), max(1, count // 4))
-    elite = pick(p, jax.lax.argmax(personal.ranks()[None] == place, 1, jnp.int32))
+    elite = pick(p, first(personal.ranks()[None] == place))
     a, b = pick(p, draws.integers("pair", (2, count), count))
     scale, kind = draws.uniform("difference", (2, count, 1), p.dtype)
     few = draws.uniform("few", p.shape, p.dtype) < 0.1

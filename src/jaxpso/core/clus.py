@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +12,7 @@ from jaxpso.core.box import Box
 from jaxpso.core.checks import one_of, real, whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.moves import play, prepare
-from jaxpso.core.points import Points, pick
+from jaxpso.core.points import Points, first, pick
 from jaxpso.core.problem import Problem
 from jaxpso.core.protocol import Move, Swarm, Turn
 from jaxpso.core.pytree import assign, once, pytree, select, static
@@ -21,6 +20,8 @@ from jaxpso.core.swarm import UPDATING
 
 # Immediate updating tries this many trials ahead. It changes the speed, never the result.
 _WINDOW = 20
+# Among this many donors, one 32-bit draw chooses evenly to one part in 65,000.
+_ONE_DRAW = 2**16
 
 
 @pytree
@@ -107,14 +108,17 @@ def _radius(log_r: Array) -> Array:
     return jnp.exp(jnp.minimum(log_r, math.log(jnp.finfo(log_r.dtype).max / 4)))
 
 
-def _trials(draws: Draws, donors: str, box: Box, p: Array, r: Array, first: Array) -> Array:
-    """One trial for each radius in `r`, starting with trial number `first`."""
-    particles, dims = p.shape
-    count = particles * dims if donors == "any" else particles
-    donor, fraction = draws.choices("donors", (len(r), dims), count, p.dtype, first)
-    if donors == "aligned":
-        donor = donor * dims + jnp.arange(dims, dtype=jnp.int32)[None]
-    y = pick(p.ravel(), donor.ravel()).reshape(donor.shape) + r[:, None] * (2 * fraction - 1)
+def _trials(draws: Draws, donors: str, box: Box, p: Array, r: Array, start: Array) -> Array:
+    """One trial for each radius in `r`, starting with trial number `start`."""
+    (particles, dims), shape = p.shape, (len(r), p.shape[1])
+    if donors == "any" and p.size <= _ONE_DRAW:
+        donor = draws.integers("donor", shape, p.size, start)
+    else:
+        j = jnp.arange(dims, dtype=jnp.int32)[None]
+        d = j if donors == "aligned" else draws.integers("coordinate", shape, dims, start)
+        donor = draws.integers("donor", shape, particles, start) * dims + d
+    offset = r[:, None] * (2 * draws.uniform("offset", shape, p.dtype, start) - 1)
+    y = pick(p.ravel(), donor.ravel()).reshape(shape) + offset
     return once(clamp(y, box.lower, box.upper))
 
 
@@ -163,11 +167,11 @@ class _NextTrials:
     def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, Array]:
         real = done + jnp.arange(self.window, dtype=jnp.int32) < self.size
         success = real & points.beats(swarm.leader)
-        first = jax.lax.argmax(success, 0, jnp.int32)
-        skipped = swarm.memory + self.log_q.at[done + first].get(mode="clip")
+        winner = first(success)
+        skipped = swarm.memory + self.log_q.at[done + winner].get(mode="clip")
         g, skipped, used = select(
             success.any(),
-            (points.take(first), skipped, first + 1),
+            (points.take(winner), skipped, winner + 1),
             (swarm.leader, swarm.memory, jnp.int32(self.window)),
         )
         return swarm._replace(leader=g, memory=skipped), done + used

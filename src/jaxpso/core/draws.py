@@ -18,23 +18,13 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpso.core.pytree import once
 
 _GOLDEN = np.uint32(0x9E3779B9)
-
-# Up to this many choices, one word picks a choice and still has 20 bits left for a fraction.
-_SHARED_WORD_CHOICES = 2**12
+_LANES = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 
 
-def _mix(word: Array, salt: Array | np.uint32) -> Array:
+def _mix(word: Array, salt: ArrayLike) -> Array:
     word = (word ^ (word >> 16)) * np.uint32(0x21F0AAAD)
     word = (word ^ (word >> 15) ^ salt) * np.uint32(0x735A2D97)
     return word ^ (word >> 15)
-
-
-def _fraction(words: Array, dtype: DTypeLike) -> Array:
-    return (words >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
-
-
-def _below(words: Array, count: int) -> Array:
-    return lax.rem(words, np.uint32(count)).astype(jnp.int32)
 
 
 class Draws(NamedTuple):
@@ -48,28 +38,31 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, key: Array, iteration: ArrayLike) -> "Draws":
-        """Scramble a key and an iteration together, with four Feistel rounds."""
-        left, right, *more = jax.random.key_data(key)
-        for word in more:
-            left, right = right, left ^ _mix(right, word)
-        count = jnp.asarray(iteration).astype(jnp.uint32) * _GOLDEN
-        for salt in np.arange(1, 5, dtype=np.uint32) * _GOLDEN:
-            left, right = right, left ^ _mix(right + count, salt)
-        return once(cls(left, right))
+        """Hash a key and an iteration together, twice over."""
+        count, lanes = jnp.asarray(iteration).astype(jnp.uint32) * _GOLDEN, []
+        for salt in _LANES:
+            lane = _mix(count + salt, _GOLDEN)
+            for word in jax.random.key_data(key):
+                lane = _mix(lane + word, salt)
+            lanes.append(lane)
+        return once(cls(*lanes))
 
-    def words(self, name: str, shape: tuple[int, ...], first: ArrayLike = 0) -> Array:
-        """Uniform 32-bit words."""
+    def _hash(self, name: str, shape: tuple[int, ...], first: ArrayLike) -> Array:
         offset, salt = np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4")
         start = jnp.asarray(first).astype(jnp.uint32) * np.uint32(math.prod(shape[1:]))
         counters = start + lax.iota(jnp.uint32, math.prod(shape))
-        words = _mix(counters * _GOLDEN + (self.offset + offset), self.salt + salt)
+        return _mix(counters * _GOLDEN + (self.offset + offset), self.salt + salt)
+
+    def words(self, name: str, shape: tuple[int, ...], first: ArrayLike = 0) -> Array:
+        """Uniform 32-bit words."""
+        words = self._hash(name, shape, first)
         return (once(words) if shape else words).reshape(shape)
 
     def uniform(
         self, name: str, shape: tuple[int, ...], dtype: DTypeLike, first: ArrayLike = 0
     ) -> Array:
         """Uniform on [0, 1), in steps of 2**-24."""
-        return _fraction(self.words(name, shape, first), dtype)
+        return (self.words(name, shape, first) >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
 
     def normal(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Standard normal."""
@@ -77,19 +70,12 @@ class Draws(NamedTuple):
         centred = odd.astype(jnp.float32) * 2.0**-23 - 1
         return once((math.sqrt(2) * lax.erf_inv(centred)).astype(dtype))
 
-    def integers(self, name: str, shape: tuple[int, ...], count: int) -> Array:
-        """Uniform on 0 .. count - 1."""
-        return _below(self.words(name, shape), count)
-
-    def choices(
-        self, name: str, shape: tuple[int, ...], count: int, dtype: DTypeLike, first: ArrayLike = 0
-    ) -> tuple[Array, Array]:
-        """Integers below `count`, and beside each an independent uniform on [0, 1)."""
-        words = self.words(name, shape, first)
-        chosen = once(_below(words.ravel(), count)).reshape(shape)
-        if count > _SHARED_WORD_CHOICES:
-            words = self.words(f"{name} fraction", shape, first)
-        return chosen, _fraction(words, dtype)
+    def integers(
+        self, name: str, shape: tuple[int, ...], count: int, first: ArrayLike = 0
+    ) -> Array:
+        """Uniform on 0 .. count - 1, to within `count / 2**32`."""
+        chosen = lax.rem(self._hash(name, shape, first), np.uint32(count))
+        return once(chosen.astype(jnp.int32)).reshape(shape)
 
     def keys(self, name: str, rows: int, first: ArrayLike = 0) -> Array:
         """JAX keys, for an objective that draws its own noise."""

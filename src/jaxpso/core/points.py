@@ -9,6 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxpso.core.pytree import select
 
+# On a GPU, plain reductions of up to this many values fuse with the code after them, and a longer
+# argmin fuses with the objective before it. Each saves a kernel (see scripts/cuda_check.py).
+_WARP = 32
+
 
 class Points(NamedTuple):
     """One point or a batch. `violation` is None on a problem without constraints.
@@ -51,15 +55,23 @@ class Points(NamedTuple):
 
     def argbest(self) -> Array:
         """The position of the first best point along the last batch axis."""
-        fun = self.fun
-        if self.violation is not None:
-            least = self.violation.min(axis=-1, keepdims=True)
-            fun = jnp.where(self.violation == least, fun, jnp.inf)
-        return lax.argmin(fun, fun.ndim - 1, jnp.int32)
+        return self._lead()[0]
 
     def best(self) -> "Points":
         """The first best point of a batch."""
-        return self.take(self.argbest())
+        index, fun, violation = self._lead()
+        return Points(pick(self.x, index), fun, violation)
+
+    def _lead(self) -> tuple[Array, Array, Array | None]:
+        fun, least = self.fun, None
+        if self.violation is not None:
+            least = self.violation.min(axis=-1)
+            fun = jnp.where(self.violation == least[..., None], fun, jnp.inf)
+        if fun.ndim == 1 and len(fun) > _WARP:
+            index = lax.argmin(fun, 0, jnp.int32)
+            return index, pick(fun, index), least
+        lowest = fun.min(axis=-1)
+        return first(fun == lowest[..., None]), lowest, least
 
     def ranks(self) -> Array:
         """Each point's place in a batch, from 0 for the best. Equals keep their order."""
@@ -78,6 +90,15 @@ class Points(NamedTuple):
     def take(self, index: Array) -> "Points":
         """The points at these positions."""
         return jax.tree.map(lambda a: pick(a, index), self)
+
+
+def first(mask: Array) -> Array:
+    """The position of the first True along the last axis, or the last position if there is none.
+
+    Unlike `argmax`, whose result is a pair inside XLA, this fuses with its neighbours.
+    """
+    positions = lax.broadcasted_iota(jnp.int32, mask.shape, mask.ndim - 1)
+    return jnp.where(mask, positions, mask.shape[-1] - 1).min(axis=-1)
 
 
 def pick(array: Array, index: Array) -> Array:

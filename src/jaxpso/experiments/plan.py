@@ -17,6 +17,7 @@ from jaxpso.core.pytree import evolve
 from jaxpso.core.stopping import Rules
 from jaxpso.runtime.block import Rows, Shared, make_shared, stack_methods
 from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.seeds import run_keys
 from jaxpso.runtime.stack import kind
 
 # Cells share a program if padding max_t costs none of them more than this factor.
@@ -33,6 +34,7 @@ class Group:
     problems: np.ndarray
     cells: np.ndarray
     runs: int
+    seed: int
     shared: Shared
     methods: Any
     iterations: np.ndarray
@@ -42,7 +44,7 @@ class Group:
         """The inputs for these items."""
         cells, runs = np.divmod(items, self.runs)
         methods = jax.tree.map(lambda values: values[cells], self.methods)
-        return Rows(runs.astype(np.uint32), methods, self.iterations[cells])
+        return Rows(run_keys(self.seed, runs), methods, self.iterations[cells])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Plan:
     cells: list[Method]
     iterations: np.ndarray
     runs: int
-    seed: np.ndarray
+    seed: int
     rules: Rules
     hardware: Hardware
 
@@ -73,9 +75,16 @@ class Plan:
             evaluations = np.array([method._evaluations() for method in padded], np.int64)
             for problems in _partition(map(kind, self.problems)):
                 chosen = [self.problems[i] for i in problems]
-                shared = make_shared(chosen, self.seed, None, self.rules, dtype)
+                shared = make_shared(chosen, None, self.rules, dtype)
                 yield Group(
-                    problems, cells, self.runs, shared, methods, self.iterations[cells], evaluations
+                    problems,
+                    cells,
+                    self.runs,
+                    self.seed,
+                    shared,
+                    methods,
+                    self.iterations[cells],
+                    evaluations,
                 )
 
 

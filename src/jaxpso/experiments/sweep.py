@@ -20,11 +20,11 @@ from jaxpso.experiments.folder import Folder
 from jaxpso.experiments.grid import label_grid, read_grid
 from jaxpso.experiments.plan import Plan, make_cells, read_methods, read_problems
 from jaxpso.experiments.table import Table
-from jaxpso.runtime.block import seed_words
 from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.identity import describe, describe_problem, difference
 from jaxpso.runtime.progress import progress_bar
+from jaxpso.runtime.seeds import read_seed
 
 # Saves come every twentieth of the time so far, within these bounds, so that parts stay few.
 _SAVE_SECONDS = (1.0, 30.0)
@@ -78,7 +78,7 @@ def sweep(
         cells,
         np.array(budgets, np.int32),
         whole("runs", runs),
-        seed_words(seed),
+        read_seed(seed),
         rules,
         hardware,
     )
@@ -92,7 +92,7 @@ def sweep(
             "grid": labels,
             "grid objects": objects,
             "runs": plan.runs,
-            "seed": int(plan.seed[0]) << 32 | int(plan.seed[1]),
+            "seed": plan.seed,
             "iterations": max(budgets)
             if max_evaluations is None or iterations is None
             else int(iterations),

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.core.checks import whole
 from jaxpso.core.loop import State, begin, iterate
 from jaxpso.core.moves import setting_type
 from jaxpso.core.problem import Objective, Problem, cast
@@ -25,26 +24,23 @@ class Shared(NamedTuple):
     """What all the rows of a block have in common."""
 
     problems: tuple[Problem, ...]
-    seed: Any
     x0: Any
     rules: Rules
 
 
 class Rows(NamedTuple):
-    """What each row has for itself: a run's number, a method's numbers, and a budget."""
+    """What each row has for itself: a run's key, a method's numbers, and a budget."""
 
-    run: Any
+    key: Any
     method: Method
     iterations: Any
 
 
-def make_shared(
-    problems: Sequence[Problem], seed: Any, x0: Any, rules: Rules, dtype: np.dtype
-) -> Shared:
+def make_shared(problems: Sequence[Problem], x0: Any, rules: Rules, dtype: np.dtype) -> Shared:
     """Cast the common inputs. For a problem without a threshold, a hit is the target."""
     levels = [rules.target if p.threshold is None else p.threshold for p in problems]
     ready = (cast(evolve(p, threshold=t), dtype) for p, t in zip(problems, levels, strict=True))
-    return Shared(tuple(ready), seed, None if x0 is None else x0.astype(dtype), rules)
+    return Shared(tuple(ready), None if x0 is None else x0.astype(dtype), rules)
 
 
 def stack_methods(methods: Sequence[Method], dtype: np.dtype) -> Any:
@@ -52,30 +48,12 @@ def stack_methods(methods: Sequence[Method], dtype: np.dtype) -> Any:
     return jax.tree.map(lambda *values: np.array(values, setting_type(values[0], dtype)), *methods)
 
 
-def seed_words(seed: Any) -> np.ndarray:
-    """The two words of the Threefry key that an integer or a JAX key stands for."""
-    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        if seed.shape:
-            raise ValueError(f"seed must be one key, not {seed.shape}. For many runs, use runs=.")
-        words = np.asarray(jax.random.key_data(seed))
-        return words[:2] if len(words) == 2 else words[:2] + words[:1:-1]
-    if np.shape(seed) == (2,) and getattr(seed, "dtype", None) == np.uint32:
-        return np.asarray(seed)
-    return np.array(divmod(whole("seed", seed, least=0, most=2**64 - 1), 2**32), np.uint32)
-
-
-def run_key(seed: Array, run: Array) -> Array:
-    """The key of one run. Nothing else about the batch enters it."""
-    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), run)
-
-
 def start(shared: Shared, rows: Rows) -> State:
     """Scatter and evaluate every swarm."""
 
     def one(row: Rows) -> State:
-        key = run_key(shared.seed, row.run)
         return over_problems(
-            lambda problem: begin(key, problem, row.method, row.iterations, shared.x0),
+            lambda problem: begin(row.key, problem, row.method, row.iterations, shared.x0),
             shared.problems,
         )
 
@@ -88,11 +66,13 @@ def advance(
     """Take `count` iterations, and with `history` keep the best value after each."""
 
     def one(problem: Objective, state: State, row: Rows) -> tuple[State, Array | None]:
-        key, moves = run_key(shared.seed, row.run), row.method._moves(problem.box, ahead=True)
+        moves = row.method._moves(problem.box, ahead=True)
 
         def body(i: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
             state, values = carry
-            state = shared.rules.hold(state, iterate(key, state, problem, moves), row.iterations)
+            state = shared.rules.hold(
+                state, iterate(row.key, state, problem, moves), row.iterations
+            )
             return state, values.at[i].set(state.fun) if history else None
 
         values = jnp.zeros(HISTORY_LENGTH, state.fun.dtype) if history else None

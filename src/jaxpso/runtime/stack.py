@@ -69,7 +69,8 @@ class Stacked:
 def over_problems(function: Any, problems: Sequence[Problem], *mapped: Any) -> Any:
     """Stack `function(problem, *slices of mapped)` over the problems."""
     if len(problems) == 1:
-        return jax.vmap(lambda *a: function(problems[0], *a), axis_size=1)(*mapped)
+        result = function(problems[0], *jax.tree.map(lambda a: a[0], mapped))
+        return jax.tree.map(lambda a: a[None], result)
     integers = any(problem._integrality is not None for problem in problems)
 
     def outline(problem: Problem) -> Problem:

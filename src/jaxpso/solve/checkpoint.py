@@ -36,7 +36,7 @@ class Checkpoint:
                 "problem": describe_problem(job.problem, job.hardware.dtype, sample=not on_host),
                 "method": describe(job.method),
                 "runs": job.runs,
-                "seed": job.seed.tolist(),
+                "seed": job.seed,
                 "dtype": job.hardware.dtype.name,
                 "x0": describe(job.x0),
                 "target": describe(job.rules.target),
@@ -50,7 +50,8 @@ class Checkpoint:
         """Replace the file, or leave it as it was."""
         header = json.dumps({"format": FORMAT, "version": VERSION, "work": self._work})
         content = io.BytesIO()
-        np.savez(content, header=header, **_named(state) | traces)
+        arrays: dict[str, Any] = {"header": header, **_named(state), **traces}
+        np.savez(content, **arrays)
         write_atomically(self._path, content.getvalue())
 
     def load(self, template: State) -> tuple[State, dict[str, np.ndarray]] | None:

@@ -15,6 +15,7 @@ from jaxpso.core.pytree import evolve
 from jaxpso.core.stopping import Rules
 from jaxpso.runtime.block import Rows, Shared, make_shared, stack_methods
 from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.seeds import run_keys
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Job:
     problem: Problem
     method: Method
     runs: int
-    seed: np.ndarray
+    seed: int
     iterations: int
     rules: Rules
     x0: np.ndarray | None
@@ -32,13 +33,15 @@ class Job:
 
     def shared(self) -> Shared:
         """What the runs have in common."""
-        return make_shared([self.problem], self.seed, self.x0, self.rules, self.hardware.dtype)
+        return make_shared([self.problem], self.x0, self.rules, self.hardware.dtype)
 
     def rows(self, runs: np.ndarray) -> Rows:
         """The rows for the runs with these numbers."""
         one = stack_methods([self.method], self.hardware.dtype)
         method = jax.tree.map(lambda value: value.repeat(len(runs)), one)
-        return Rows(runs.astype(np.uint32), method, np.full(len(runs), self.iterations, np.int32))
+        return Rows(
+            run_keys(self.seed, runs), method, np.full(len(runs), self.iterations, np.int32)
+        )
 
     def nfev(self, record: Record) -> np.ndarray:
         """The evaluations that these whole iterations took."""

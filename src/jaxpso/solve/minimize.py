@@ -11,9 +11,9 @@ from jaxpso.core.functions import UntraceableError
 from jaxpso.core.presets import DEFAULT_METHOD, as_method
 from jaxpso.core.problem import Problem, starting_points
 from jaxpso.core.protocol import Method
-from jaxpso.runtime.block import seed_words
 from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
 from jaxpso.runtime.hardware import Hardware, host_memory, require_memory
+from jaxpso.runtime.seeds import read_seed
 from jaxpso.runtime.sizing import run_bytes
 from jaxpso.solve.checkpoint import Checkpoint
 from jaxpso.solve.compiled import CompiledDriver, compile_job
@@ -90,7 +90,7 @@ def minimize(
         problem,
         method,
         runs=whole("runs", runs),
-        seed=seed_words(seed),
+        seed=read_seed(seed),
         iterations=affordable_iterations(method, iterations, max_evaluations),
         rules=stopping_rules(target, stall, hardware.dtype),
         x0=starting_points(problem.box, x0, method.particles),

@@ -9,9 +9,9 @@ from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.presets import DEFAULT_METHOD, as_method
 from jaxpso.core.problem import Problem, starting_points
 from jaxpso.core.protocol import Method
-from jaxpso.runtime.block import seed_words
 from jaxpso.runtime.budget import affordable_iterations, stopping_rules
 from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.seeds import read_seed
 from jaxpso.solve.host import as_values, violations
 from jaxpso.solve.job import Job
 from jaxpso.solve.result import Result, make_result
@@ -51,7 +51,7 @@ class Optimizer:
             problem,
             method,
             runs=1,
-            seed=seed_words(seed),
+            seed=read_seed(seed),
             iterations=affordable_iterations(method, iterations, None),
             rules=stopping_rules(None, None, hardware.dtype),
             x0=starting_points(problem.box, x0, method.particles),

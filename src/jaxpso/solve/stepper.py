@@ -13,7 +13,7 @@ from jaxpso.core.loop import Record, State, conclude, first_positions, first_sta
 from jaxpso.core.points import Points
 from jaxpso.core.protocol import Swarm
 from jaxpso.core.pytree import evolve
-from jaxpso.runtime.block import Rows, Shared, run_key
+from jaxpso.runtime.block import Rows, Shared
 from jaxpso.solve.job import Job
 
 
@@ -29,20 +29,20 @@ def _for_each_run(function: Any) -> Any:
 
 @_for_each_run
 def _scatter(_: None, shared: Shared, row: Rows) -> tuple[Array, Array, list[Any]]:
-    (problem,), draws = shared.problems, Draws.of(run_key(shared.seed, row.run), 0)
+    (problem,), draws = shared.problems, Draws.of(row.key, 0)
     x = first_positions(draws, problem, row.method, shared.x0)
     return x, problem._snap(x), [m.size for m in row.method._moves(problem.box, ahead=False)]
 
 
 @_for_each_run
 def _begin(_: None, shared: Shared, row: Rows, told: Points) -> State:
-    draws = Draws.of(run_key(shared.seed, row.run), 0)
+    draws = Draws.of(row.key, 0)
     return first_state(draws, shared.problems[0], row.method, row.iterations, Points.scored(*told))
 
 
 def _stage(move: int, shared: Shared, row: Rows, state: State) -> tuple[Any, Any]:
     moves = row.method._moves(shared.problems[0].box, ahead=False)
-    return moves[move], next_turn(run_key(shared.seed, row.run), state)
+    return moves[move], next_turn(row.key, state)
 
 
 @_for_each_run
