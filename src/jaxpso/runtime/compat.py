@@ -27,15 +27,16 @@ def cpu_options(device: Any, split_loops: bool) -> dict[str, Any]:
 
     - Before 0.12, XLA drops the barriers of `core.pytree.once` before it fuses loops.
     - Splitting one small loop over threads costs more than it saves. Runs are spread instead.
-    - YNNPACK is slower than XLA's own loops for sums this short; products still use it.
+    - A whole loop merged into one kernel is no longer vectorized well.
+    - Handing short sums to YNNPACK pays only from 0.12, where it lets `cos` be vectorized.
     """
-    passes = "cse_barrier_expander" + ("" if split_loops else ",cpu-parallel-task-assigner")
-    options: dict[str, Any] = {
-        "xla_disable_hlo_passes": passes,
-        "xla_cpu_prefer_vector_width": 512,
-    }
-    if jax.__version_info__ >= (0, 8, 2):
+    passes = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (not split_loops)
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__ >= (0, 12):
+        passes.append("small-while-loop-hoisting")
+    elif jax.__version_info__ >= (0, 10):
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    options["xla_disable_hlo_passes"] = ",".join(passes)
     try:
         jax.jit(lambda x: x).lower(jax.device_put(np.int32(0), device)).compile(options)
     except jax.errors.JaxRuntimeError:

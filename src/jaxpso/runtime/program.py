@@ -23,9 +23,13 @@ _AXIS = "rows"
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """`block.start` and `block.advance`, with the rows spread over the devices."""
+    """`block.start` and `block.advance`, with the rows spread over the devices.
+
+    `memory` is the bytes that a call needs on all of them together, by the compiler's account.
+    """
 
     hardware: Hardware
+    memory: int
     by_rows: NamedSharding
     everywhere: NamedSharding
     _start: Any
@@ -56,14 +60,6 @@ class Program:
     def template(self) -> State:
         """The shapes of the states."""
         return self._start.out_info
-
-    def memory(self) -> int:
-        """The bytes that one call needs on all devices together, by the compiler's account."""
-        stats = self._advance.memory_analysis()
-        if stats is None:
-            return 0
-        held = stats.temp_size_in_bytes + 2 * stats.output_size_in_bytes
-        return held * len(self.hardware.devices)
 
 
 def program(
@@ -111,7 +107,9 @@ def _compile(
             example(everywhere, (), np.int32),
         ).compile(options)
     shardings = NamedSharding(mesh, by_rows), NamedSharding(mesh, everywhere)
-    return Program(hardware, *shardings, started.result(), advance)
+    stats = advance.memory_analysis()
+    each = 0 if stats is None else stats.temp_size_in_bytes + 2 * stats.output_size_in_bytes
+    return Program(hardware, each * len(hardware.devices), *shardings, started.result(), advance)
 
 
 def jit_call(function: Callable[..., Any], *args: Any, shapes_only: bool = False) -> Any:

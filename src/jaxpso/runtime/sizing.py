@@ -54,7 +54,7 @@ def fit_program(
         size = each * devices
         compiled = program(hardware, shared, rows(size), history=history, alone=size >= count)
         # Only the compiler knows what the objective needs, so its account has the last word.
-        row_bytes = max(row_bytes, compiled.memory() // size)
+        row_bytes = max(row_bytes, compiled.memory // size)
         if at_work * each * row_bytes <= free * (1 if each == 1 else 0.75):
             return compiled, size
 

@@ -17,7 +17,7 @@ def compile_job(job: Job, history: bool) -> tuple[Program, int]:
     """The program for a job's runs, and the size of its blocks."""
     return fit_program(
         job.hardware,
-        job.shared(),
+        job.shared,
         lambda size: job.rows(np.arange(size)),
         job.runs,
         particles=job.method.particles,
@@ -35,7 +35,7 @@ class CompiledDriver:
         # The last block is filled up with copies of the last run.
         padded = np.minimum(np.arange(-(-job.runs // size) * size), job.runs - 1)
         self._blocks = padded.reshape(-1, size)
-        self._shared = self._program.share(job.shared())
+        self._shared = self._program.share(job.shared)
         self._rows = [self._program.spread(job.rows(runs)) for runs in self._blocks]
         self._states: Sequence[State] = ()
 

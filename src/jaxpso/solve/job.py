@@ -1,6 +1,7 @@
 """The checked arguments of one optimization."""
 
 import dataclasses
+import functools
 from typing import Any, Protocol
 
 import jax
@@ -31,6 +32,7 @@ class Job:
     x0: np.ndarray | None
     hardware: Hardware
 
+    @functools.cached_property
     def shared(self) -> Shared:
         """What the runs have in common."""
         return make_shared([self.problem], self.x0, self.rules, self.hardware.dtype)

@@ -115,7 +115,7 @@ class Polisher:
         x = jax.ShapeDtypeStruct((job.runs, job.problem.dims), job.hardware.dtype)
         try:
             with job.hardware.precision():
-                jit_call(_differentiate, job.shared().problems[0], x, shapes_only=True)
+                jit_call(_differentiate, job.shared.problems[0], x, shapes_only=True)
         except (ValueError, NotImplementedError):
             return cls(job, on_host, exact=False)
         return cls(job, on_host, exact=True)
@@ -132,7 +132,7 @@ class Polisher:
 
     def run(self, best: Points, spare: np.ndarray, keep: Callable[[Points, Any], None]) -> None:
         """Polish within each run's `spare` evaluations, handing `keep` each step and its cost."""
-        problem = self.job.shared().problems[0]
+        problem = self.job.shared.problems[0]
         outline = evolve(problem, _objective=None, _constraints=())
         with self.job.hardware.precision(), jax.default_device(self.job.hardware.devices[0]):
             search = jit_call(_begin, best)

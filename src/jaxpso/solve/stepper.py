@@ -66,7 +66,7 @@ class Stepper:
     """All the runs of a job in step, one batch of points at a time."""
 
     def __init__(self, job: Job) -> None:
-        shared, self._job = job.shared(), job
+        shared, self._job = job.shared, job
         # Without the user's functions, the compiled steps serve every objective.
         outline = evolve(shared.problems[0], _objective=None, _constraints=())
         inputs = shared._replace(problems=(outline,)), job.rows(np.arange(job.runs))
