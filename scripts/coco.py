@@ -43,12 +43,12 @@ class BlackBox:
         self.evaluations, self.error, self.seconds = 0, np.inf, 0.0
 
     def __call__(self, points: Any) -> np.ndarray:
-        began = time.perf_counter()
+        began = time.process_time()
         points = np.ascontiguousarray(points, float)[: self.budget - self.evaluations]
         values = np.array([self._problem(point) for point in points])
         self.evaluations += len(values)
         self.error = min(self.error, values.min() - self._problem.best_value())
-        self.seconds += time.perf_counter() - began
+        self.seconds += time.process_time() - began
         if self.evaluations >= self.budget or self.error <= TARGETS[-1]:
             raise FinishedError
         return values
@@ -144,13 +144,13 @@ OPTIMIZERS = PEERS | {name: functools.partial(adaptive, **s) for name, s in ABLA
 
 def trial(name: str, function: int, dims: int, instance: int, options: Any) -> dict[str, Any]:
     box = BlackBox(function, dims, instance, options.evaluations or 10_000 * dims)
-    began = time.perf_counter()
+    began = time.process_time()
     with contextlib.suppress(FinishedError):
         OPTIMIZERS[name](box, options.seed * 100_000 + function * 1000 + instance)
     return {
         "group": next(group for group, last in GROUPS.items() if function <= last),
         "score": np.mean(box.error <= TARGETS),
-        "overhead": (time.perf_counter() - began - box.seconds) / box.evaluations,
+        "overhead": (time.process_time() - began - box.seconds) / box.evaluations,
     }
 
 
@@ -166,7 +166,7 @@ def main() -> None:
     options = parser.parse_args()
     names = list(ABLATIONS) if options.ablation else options.optimizers
 
-    print("| dims | optimizer | score |", " | ".join(GROUPS), "| µs of its own an evaluation |")
+    print("| dims | optimizer | score |", " | ".join(GROUPS), "| own CPU µs an evaluation |")
     print("|---" * (len(GROUPS) + 4) + "|")
     with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
         for dims, name in itertools.product(options.dims, names):

@@ -99,7 +99,7 @@ def _reproduce(options: argparse.Namespace) -> None:
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     base = protocol.QUICK if options.quick else protocol.Selection()
     selection = dataclasses.replace(base, **changes)
-    page, findings = reproduce.reproduce(selection, options.out, progress=not options.quiet)
+    page, findings = reproduce.reproduce(selection, options.out, not options.quiet, options.devices)
     print(*(textwrap.fill(f"- {line}", 100, subsequent_indent="  ") for line in findings), sep="\n")
     print(f"The report is {page}")
 
@@ -121,7 +121,7 @@ def _benchmark(name: str, dims: int | None, options: argparse.Namespace) -> jaxp
 
 
 def _common(options: argparse.Namespace) -> dict[str, Any]:
-    names = ["runs", "seed", "iterations", "max_evaluations", "target", "dtype"]
+    names = ["runs", "seed", "iterations", "max_evaluations", "target", "dtype", "devices"]
     return {name: getattr(options, name) for name in names} | {"progress": not options.quiet}
 
 
@@ -177,6 +177,10 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(command=action)
         return sub.add_argument
 
+    def add_machine(add: Any) -> None:
+        add("--devices", type=_value, help="a count, or a platform such as cpu (default: all)")
+        add("--quiet", action="store_true", help="show no progress")
+
     def add_common(add: Any) -> None:
         add("--runs", type=int, default=25, help="independent runs (default: 25)")
         add("--seed", type=int, default=0, help="seed of the runs (default: 0)")
@@ -187,7 +191,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--shift", action="store_true", help="move the optimum at random")
         add("--rotate", action="store_true", help="rotate the problem at random")
         add("--problem-seed", type=int, default=0, help="seed of the shift and rotation")
-        add("--quiet", action="store_true", help="show no progress")
+        add_machine(add)
 
     many = {"nargs": "+", "action": "extend"}
     add = command(_run, "Minimize a benchmark in many runs.", names)
@@ -217,7 +221,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--runs", type=int, help="runs a cell (default: 25)")
     add("--seed", type=int, help="default: 0")
     add("--updating", choices=UPDATING, help="default: immediate, as in the paper's tables")
-    add("--quiet", action="store_true", help="show no progress")
+    add_machine(add)
 
     add = command(_report, "Write an HTML report on a sweep's folder.")
     add("folder", type=Path, help="the sweep's folder")

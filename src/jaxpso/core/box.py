@@ -82,6 +82,8 @@ class Box:
             self._refuse(~np.isfinite(lower) | ~np.isfinite(upper), "both must be finite")
             self._refuse(lower > upper, "the low is above the high, so swap them")
 
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
     @property
     def dims(self) -> int:
         """The number of variables."""

@@ -76,6 +76,8 @@ class Problem:
             _integrality=as_integrality(box, integrality),
         )
 
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, dims={self.dims})"
 

@@ -24,14 +24,11 @@ _HEARTBEAT_SECONDS = 0.25
 class Execution:
     """This host's share of the rows that are not `done`.
 
-    `extras` names the optional columns. `total` is the evaluations ahead, and `report` is told
-    of them as they are made.
+    `total` is the evaluations ahead, and `report` is told of them as they are made.
     """
 
-    def __init__(
-        self, plan: Plan, done: np.ndarray, extras: list[str], host: int, hosts: int
-    ) -> None:
-        self._plan, self._extras = plan, extras
+    def __init__(self, plan: Plan, done: np.ndarray, host: int, hosts: int) -> None:
+        self._plan = plan
         self._work: list[tuple[Group, np.ndarray]] = []
         self._cancelled = threading.Event()
         self.compile_seconds, self.total = 0.0, 0
@@ -49,7 +46,7 @@ class Execution:
             try:
                 for group, items in self._work:
                     program, size = self._compile(group, len(items))
-                    shared, pace = program.share(group.shared), Pace("history" in self._extras)
+                    shared, pace = program.share(group.shared), Pace("history" in self._plan.extras)
                     tasks = (
                         pool.submit(self._run, program, shared, group, block, size, pace, report)
                         for block in np.split(items, range(size, len(items), size))
@@ -67,7 +64,7 @@ class Execution:
             count,
             particles=group.methods.particles,
             evaluations=int(group.evaluations.max()),
-            history="history" in self._extras,
+            history="history" in self._plan.extras,
             iterations=int(group.iterations.max()),
         )
         self.compile_seconds += time.perf_counter() - began
@@ -109,9 +106,11 @@ class Execution:
             "status": status_codes(record, rules, budgets, "budget"),
             "violation": np.zeros_like(record.best.fun) if violation is None else violation,
         }
-        if "x" in self._extras:
-            columns["x"] = _ragged(record.best.x, np.full_like(record.iteration, 2**31 - 1))
-        if "history" in self._extras:
+        if "x" in self._plan.extras:
+            columns["x"] = _ragged(
+                record.best.x, np.full_like(record.iteration, group.shared.problems[0].dims)
+            )
+        if "history" in self._plan.extras:
             columns["history"] = _ragged(np.concatenate(history, axis=2), record.iteration + 1)
         return {name: values.ravel() for name, values in columns.items()}
 

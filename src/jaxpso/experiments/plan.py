@@ -51,7 +51,8 @@ class Group:
 class Plan:
     """Problems × cells × runs, where a cell is a method at one point of the grid.
 
-    Row `(problem * len(cells) + cell) * runs + run` of the table is that run.
+    Row `(problem * len(cells) + cell) * runs + run` of the table is that run. `extras` names
+    its optional columns.
     """
 
     problems: list[Problem]
@@ -61,6 +62,7 @@ class Plan:
     seed: int
     rules: Rules
     hardware: Hardware
+    extras: tuple[str, ...] = ()
 
     def row_numbers(self, group: Group, items: np.ndarray) -> np.ndarray:
         """The table's rows for a group's items, shaped `(items, problems)`."""

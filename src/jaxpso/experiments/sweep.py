@@ -15,14 +15,15 @@ import pandas as pd
 from jaxpso.core.checks import whole
 from jaxpso.core.presets import DEFAULT_METHOD
 from jaxpso.experiments import hosts
+from jaxpso.experiments.description import describe_sweep, extra_bytes
 from jaxpso.experiments.execute import Columns, Execution
 from jaxpso.experiments.folder import Folder
-from jaxpso.experiments.grid import label_grid, read_grid
+from jaxpso.experiments.grid import read_grid
 from jaxpso.experiments.plan import Plan, make_cells, read_methods, read_problems
 from jaxpso.experiments.table import Table
-from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
+from jaxpso.runtime.budget import affordable_iterations, stopping_rules
 from jaxpso.runtime.hardware import Hardware
-from jaxpso.runtime.identity import describe, describe_problem, difference
+from jaxpso.runtime.identity import difference
 from jaxpso.runtime.progress import progress_bar
 from jaxpso.runtime.seeds import read_seed
 
@@ -73,45 +74,32 @@ def sweep(
     cells, hardware = make_cells(list(methods.values()), points), Hardware.find(devices, dtype)
     budgets = [affordable_iterations(cell, iterations, max_evaluations) for cell in cells]
     rules = stopping_rules(target, stall, hardware.dtype)
+    constrained = any(problem._constraints for problem in problems)
+    wanted = {"violation": constrained, "x": positions, "history": history}
     plan = Plan(
         problems,
         cells,
-        np.array(budgets, np.int32),
-        whole("runs", runs),
-        read_seed(seed),
-        rules,
-        hardware,
+        iterations=np.array(budgets, np.int32),
+        runs=whole("runs", runs),
+        seed=read_seed(seed),
+        rules=rules,
+        hardware=hardware,
+        extras=tuple(name for name in wanted if wanted[name]),
     )
-    constrained = any(problem._constraints for problem in problems)
-    extras = ["violation"] * constrained + ["x"] * bool(positions) + ["history"] * bool(history)
-    with hardware.precision():
-        labels, objects = label_grid(points)
-        description = {
-            "problems": [describe_problem(p, hardware.dtype, sample=bool(out)) for p in problems],
-            "methods": [{"name": name, **describe(method)} for name, method in methods.items()],
-            "grid": labels,
-            "grid objects": objects,
-            "runs": plan.runs,
-            "seed": plan.seed,
-            "iterations": max(budgets)
-            if max_evaluations is None or iterations is None
-            else int(iterations),
-            "max_evaluations": evaluation_limit(max_evaluations),
-            "target": None if target is None else float(target),
-            "stall": None if stall is None else int(stall),
-            "dtype": hardware.dtype.name,
-            "optional columns": extras,
-        }
-    if max_evaluations is not None and iterations is None:
-        description["iterations"] = None
-    numbers = bool(history) * (max(budgets) + 30) + bool(positions) * (
-        max(p.dims for p in problems) + 30
-    )
-
+    if iterations is None and max_evaluations is None:
+        iterations = budgets[0]
+    limits = {
+        "iterations": iterations,
+        "max_evaluations": max_evaluations,
+        "target": target,
+        "stall": stall,
+    }
     folder = None if out is None else Folder(out)
+    description = describe_sweep(plan, methods, points, limits, stored=folder is not None)
+
     with ExitStack() as held:
-        table = _open(description, folder, held, str(hardware), numbers * hardware.dtype.itemsize)
-        execution = Execution(plan, table.done, extras, jax.process_index(), jax.process_count())
+        table = _open(description, folder, held, str(hardware), extra_bytes(plan))
+        execution = Execution(plan, table.done, jax.process_index(), jax.process_count())
         show = progress and jax.process_index() == 0
         bar = held.enter_context(progress_bar(execution.total, "eval", show))
         _fill(table, held.enter_context(closing(execution.blocks(bar.update))), folder)
@@ -125,7 +113,7 @@ def _open(
     description: dict[str, Any], folder: Folder | None, held: ExitStack, device: str, extra: int
 ) -> Table:
     """The table with what is stored already. Only process 0 needs to see the folder."""
-    table = Table(description, extra)
+    Table(description, extra)  # Refuse a table that cannot fit before touching the folder.
 
     def claim() -> bytes:
         if folder is None:

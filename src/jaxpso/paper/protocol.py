@@ -123,15 +123,18 @@ def _checks(names: list[str], dims: int) -> Experiment:
 
 
 def run_experiments(
-    selection: Selection, out: Path, progress: bool
+    selection: Selection, out: Path, **options: Any
 ) -> dict[str, list[pd.DataFrame]]:
-    """Run or resume each sweep in its own folder, and give the tables of each part."""
+    """Run or resume each sweep in its own folder, and give the tables of each part.
+
+    `options` are `progress` and `devices`, as for `sweep`.
+    """
     planned = list(experiments(selection))
     if not planned and selection.cells(10, 10).empty:
         raise ValueError("The paper has no cell for these tables, problems and sizes. Choose more.")
     parts: dict[str, list[pd.DataFrame]] = {}
     for number, experiment in enumerate(planned, 1):
-        if progress:
+        if options["progress"]:
             print(f"[{number}/{len(planned)}] {experiment.name}", file=sys.stderr)
         table = sweep(
             experiment.problems,
@@ -140,7 +143,7 @@ def run_experiments(
             seed=selection.seed,
             dtype="float64",
             out=out / "sweeps" / experiment.name,
-            progress=progress,
+            **options,
             **experiment.options,
         )
         if not table.attrs["complete"]:

@@ -17,9 +17,11 @@ _FIGURE_1 = ("booth", "easom", "salomon", "schaffer_f6", "shubert", "trid")
 _FIGURE_2 = ("ackley", "griewank", "levy", "rastrigin", "rosenbrock", "schwefel")
 
 
-def reproduce(selection: Selection, out: Path, progress: bool = True) -> tuple[Path, list[str]]:
+def reproduce(
+    selection: Selection, out: Path, progress: bool = True, devices: Any = None
+) -> tuple[Path, list[str]]:
     """Run or resume the experiments in `out`. Gives the page's path and its findings."""
-    parts = run_experiments(selection, out, progress)
+    parts = run_experiments(selection, out, progress=progress, devices=devices)
     runs = {name: pd.concat(sweeps, ignore_index=True) for name, sweeps in parts.items()}
     page = Page("PSO-CLUS, reproduced", out)
     page.text(f"The experiments of {published.CITATION}, run again with jaxpso.")
@@ -49,7 +51,7 @@ def reproduce(selection: Selection, out: Path, progress: bool = True) -> tuple[P
         "float64, the paper's literal velocity range. 1500 iterations up to 10 dimensions, 2000 "
         f"at 20 and 3000 at 30. {timing.format(**seconds)} Every run is stored under sweeps/."
     )
-    page.text("; ".join(f"{k}: {v}" for k, v in environment(str(Hardware.find())).items()))
+    page.text("; ".join(f"{k}: {v}" for k, v in environment(str(Hardware.find(devices))).items()))
     page.text(
         "A model transcribed the paper's figures from a damaged text extraction. "
         "The note columns mark misprints and doubtful cells."

@@ -27,16 +27,15 @@ def cpu_options(device: Any, split_loops: bool) -> dict[str, Any]:
 
     - Before 0.12, XLA drops the barriers of `core.pytree.once` before it fuses loops.
     - Splitting one small loop over threads costs more than it saves. Runs are spread instead.
-    - A whole loop merged into one kernel is no longer vectorized well.
+    - A whole loop merged into one kernel is not vectorized well, and before 0.12 a barrier
+      inside it crashes the compiler.
     - Handing short sums to YNNPACK pays only from 0.12, where it lets `cos` be vectorized.
     """
-    passes = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (not split_loops)
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version_info__ >= (0, 12):
-        passes.append("small-while-loop-hoisting")
-    elif jax.__version_info__ >= (0, 10):
+    passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
+    passes += [] if split_loops else ["cpu-parallel-task-assigner"]
+    options = {"xla_disable_hlo_passes": ",".join(passes), "xla_cpu_prefer_vector_width": 512}
+    if (0, 10) <= jax.__version_info__ < (0, 12):
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    options["xla_disable_hlo_passes"] = ",".join(passes)
     try:
         jax.jit(lambda x: x).lower(jax.device_put(np.int32(0), device)).compile(options)
     except jax.errors.JaxRuntimeError:

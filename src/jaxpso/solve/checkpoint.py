@@ -2,7 +2,6 @@
 
 import io
 import json
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ class Checkpoint:
     """The file that holds one job's state."""
 
     def __init__(self, path: Any, job: Job, history: Any, on_host: bool) -> None:
-        self._path, self._job = Path(path), job
+        self._path, self._job = Path(path).expanduser(), job
         inertia = getattr(job.method, "inertia", None)
         spans_run = isinstance(inertia, Inertia) and inertia.start != inertia.end
         with job.hardware.precision():
@@ -76,7 +75,9 @@ class Checkpoint:
                 arrays = dict(archive)
             header = json.loads(arrays.pop("header").item())
             known, version, work = header["format"] == FORMAT, header["version"], header["work"]
-        except (ValueError, KeyError, TypeError, EOFError, IsADirectoryError, zipfile.BadZipFile):
+        except (PermissionError, MemoryError):
+            raise
+        except Exception:  # Damage can surface as almost any error of the zip and array readers.
             known = False
         if not known:
             raise self._refusal("is damaged, or is not a jaxpso checkpoint. Move it away")

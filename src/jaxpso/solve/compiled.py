@@ -29,6 +29,8 @@ def compile_job(job: Job, history: bool) -> tuple[Program, int]:
 class CompiledDriver:
     """A `Driver` that keeps every block on the devices and works on several at a time."""
 
+    interruptible = False
+
     def __init__(self, job: Job, history: bool) -> None:
         self._job = job
         self._program, size = compile_job(job, history)

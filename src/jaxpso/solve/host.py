@@ -99,13 +99,15 @@ class HostDriver:
     `notice` is a warning to give once the objective has shown that it works on the host.
     """
 
-    def __init__(self, job: Job, history: bool, notice: str | None = None) -> None:
+    interruptible = True
+
+    def __init__(self, job: Job, notice: str | None = None) -> None:
         if job.problem.stochastic:
             raise ValueError(
                 "stochastic=True hands JAX keys to a traced objective. One that runs on the host "
                 f"draws its own noise, so leave the option out. {notice or ''}"
             )
-        self._job, self._history, self._notice = job, history, notice
+        self._job, self._notice = job, notice
         self._stepper = Stepper(job)
         self._nfev = np.zeros(job.runs, np.int64)
         self._whole: State | None = None
@@ -118,12 +120,10 @@ class HostDriver:
         self._whole, self._nfev = state, self._job.nfev(state.record)
 
     def advance(self, count: int) -> np.ndarray | None:
-        history = []
-        for _ in range(count):
-            ended = self._job.rules.ended(self._stepper.record(), self._job.iterations)
-            self._iterate(np.flatnonzero(~ended))
-            history.append(np.asarray(self._stepper.state.fun))
-        return np.stack(history, axis=1) if self._history else None
+        assert count == 1
+        ended = self._job.rules.ended(self._stepper.record(), self._job.iterations)
+        self._iterate(np.flatnonzero(~ended))
+        return np.asarray(self._stepper.state.fun)[:, None]
 
     def state(self) -> State:
         return jax.device_get(self._whole)
@@ -139,7 +139,7 @@ class HostDriver:
         return self._stepper.template()
 
     def _iterate(self, active: np.ndarray) -> None:
-        while len(active):
+        while True:
             self._batch(active)
             if self._stepper.between_iterations:
                 self._whole = self._stepper.state

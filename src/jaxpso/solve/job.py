@@ -54,6 +54,9 @@ class Job:
 class Driver(Protocol):
     """Moves all the runs of a job on. What it gives and takes are NumPy arrays, run by run."""
 
+    # Whether Ctrl-C can cut an `advance` short, so that it should take one iteration at a time.
+    interruptible: bool
+
     def start(self) -> None:
         """Evaluate the starting points."""
 

@@ -131,7 +131,7 @@ def _choose_driver(job: Job, history: bool) -> tuple[Callable[[Job], Driver], bo
             return functools.partial(CompiledDriver, history=history), False
         except UntraceableError as error:
             notice = f"Running on the host, one point at a time, which is slow. {error}"
-    return functools.partial(HostDriver, history=history, notice=notice), True
+    return functools.partial(HostDriver, notice=notice), True
 
 
 def _check_memory(job: Job, history: Any, may_end_early: bool) -> None:

@@ -1,0 +1,24 @@
+"""The 13-atom Lennard-Jones cluster, whose lowest energy is -44.326801, an icosahedron.
+
+It has about 1500 local minima. Many runs find the funnel, and L-BFGS finishes each one.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpso
+
+ATOMS = 13
+FIRST, SECOND = np.triu_indices(ATOMS, k=1)
+
+
+def energy(atoms: jax.Array) -> jax.Array:
+    inverse_sixth = jnp.sum((atoms[FIRST] - atoms[SECOND]) ** 2, axis=1) ** -3
+    return 4 * jnp.sum(inverse_sixth**2 - inverse_sixth)
+
+
+box = jaxpso.Box(np.full((ATOMS, 3), -1.5), 1.5)
+result = jaxpso.minimize(energy, box, runs=32, iterations=400, polish=True, dtype="float64")
+print(result)
+print(f"{np.sum(result.runs.fun < -44.3268)} of 32 runs found the icosahedron")

@@ -1,0 +1,165 @@
+import errno
+import json
+import shutil
+import socket
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import BOX, TESTS, finish, sphere, start_python
+
+import jaxpso
+from jaxpso.experiments.folder import Folder
+
+SAMPLE = TESTS / "data" / "sweep-1"
+
+
+def sweep(out, fun=sphere, **changes):
+    options = {"grid": {"c1": [1, 2]}, "runs": 3, "iterations": 5} | changes
+    return jaxpso.sweep(jaxpso.Problem(fun, BOX, name="mine"), "riw-pso", out=out, **options)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_load_and_plain_pandas_read_it_and_a_repeat_computes_nothing(tmp_path):
+    table = sweep(tmp_path)
+    pd.testing.assert_frame_equal(jaxpso.load(tmp_path), table)
+    plain = pd.read_parquet(tmp_path).sort_values("row", ignore_index=True)
+    pd.testing.assert_frame_equal(plain.drop(columns="row"), table, check_dtype=False)
+    stored, again = contents(tmp_path), sweep(tmp_path)
+    pd.testing.assert_frame_equal(again, table)
+    assert again.attrs["compile_seconds"] == 0
+    assert contents(tmp_path) == stored
+    assert json.loads(stored["_manifest.json"])["started with"]["device"] == "cpu"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, "seed: 0 there, but 1 here"),
+        ({"runs": 4}, "runs: 3 there"),
+        ({"iterations": 6}, "iterations: 5 there"),
+        ({"grid": {"c1": [1, 3]}}, r"grid, c1: \[1, 2\] there, but \[1, 3\] here"),
+        ({"grid": {"c2": [1, 2]}}, "c2"),
+        ({"dtype": "float64"}, "dtype"),
+        ({"fun": lambda x: x[0]}, "values of the objective"),
+    ],
+)
+def test_another_sweep_is_refused_by_name(tmp_path, change, message):
+    sweep(tmp_path)
+    stored = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"different sweep.*{message}"):
+        sweep(tmp_path, **change)
+    assert contents(tmp_path) == stored
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:100], lambda b: b[:99] + bytes([b[99] ^ 1]) + b[100:]]
+)
+def test_a_damaged_part_is_reported_and_computed_again(tmp_path, damage):
+    table = sweep(tmp_path)
+    part = next(tmp_path.glob("*.parquet"))
+    part.write_bytes(damage(part.read_bytes()))
+    with pytest.warns(UserWarning, match=f"{part.name} is damaged"):
+        pd.testing.assert_frame_equal(sweep(tmp_path), table)
+    assert len(pd.read_parquet(tmp_path)) == len(table)
+
+
+def test_a_part_of_another_sweep_is_not_mixed_in(tmp_path):
+    table = sweep(tmp_path / "a")
+    sweep(tmp_path / "b", seed=1)
+    shutil.copy(next((tmp_path / "b").glob("*.parquet")), tmp_path / "a")
+    with pytest.warns(UserWarning, match="another sweep"):
+        pd.testing.assert_frame_equal(jaxpso.load(tmp_path / "a"), table)
+
+
+def test_a_missing_damaged_or_newer_manifest(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no sweep"):
+        jaxpso.load(tmp_path)
+    sweep(tmp_path)
+    manifest = tmp_path / "_manifest.json"
+    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
+    with pytest.raises(ValueError, match="Upgrade jaxpso"):
+        jaxpso.load(tmp_path)
+    manifest.write_text("{")
+    with pytest.raises(ValueError, match="damaged"):
+        sweep(tmp_path)
+    manifest.unlink()
+    with pytest.raises(ValueError, match="no _manifest"):
+        sweep(tmp_path)
+
+
+def test_a_full_disk_and_a_second_writer_lose_nothing(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    table = sweep(tmp_path)
+    next(tmp_path.glob("*.parquet")).unlink()
+    stored = contents(tmp_path)
+    with Folder(tmp_path).writing(), pytest.raises(RuntimeError, match="Another process"):
+        sweep(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", full)
+        with pytest.raises(OSError, match=r"No space left.*resume"):
+            sweep(tmp_path)
+    assert contents(tmp_path) == stored
+    pd.testing.assert_frame_equal(sweep(tmp_path), table)
+
+
+LONG = {"grid": {"c1": [1, 1.5]}, "runs": 3000, "iterations": 400, "dtype": "float64"}
+SWEEP = f"""
+    import sys, jax, jaxpso
+    out, *cluster = sys.argv[1:]
+    if cluster:
+        address, process = cluster
+        jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address,
+                                   cluster_detection_method="deactivate")
+    table = jaxpso.sweep(jaxpso.benchmark("sphere", 10), "riw-pso", out=out, **{LONG})
+    print(len(table), table.fun.sum())
+"""
+
+
+def test_killed_on_four_devices_and_resumed_on_two_hosts_equals_unbroken(tmp_path):
+    out = tmp_path / "sweep"
+    victim, deadline = start_python(SWEEP, out, devices=4), time.monotonic() + 120
+    while not any(out.glob("*.parquet")) and victim.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.01)
+    victim.kill()
+    victim.communicate()
+    with pytest.warns(UserWarning, match="of its 6,000 rows"):
+        assert len(jaxpso.load(out)) > 0
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # The second host has no access to the folder.
+    hosts = [
+        start_python(SWEEP, folder, address, i) for i, folder in enumerate([out, tmp_path / "x"])
+    ]
+    try:
+        first, second = (finish(host).splitlines()[-1] for host in hosts)
+    finally:
+        for host in hosts:
+            host.kill()
+    assert first == second
+    assert not (tmp_path / "x").exists()
+    assert len(pd.read_parquet(out)) == 6000
+    unbroken = jaxpso.sweep(jaxpso.benchmark("sphere", 10), "riw-pso", progress=False, **LONG)
+    pd.testing.assert_frame_equal(jaxpso.load(out), unbroken, rtol=1e-6, atol=0)
+
+
+def test_format_1_still_loads_and_resumes(tmp_path):
+    table = jaxpso.load(SAMPLE)
+    assert table["max_t"].tolist() == [8, 8, 10, 10]
+    assert table["nfev"].tolist() == [104, 104, 110, 110]
+    booth = jaxpso.benchmark("booth")
+    np.testing.assert_allclose([booth(x) for x in table["x"]], table["fun"], rtol=1e-9)
+    assert [history[-1] for history in table["history"]] == table["fun"].tolist()
+
+    shutil.copy(SAMPLE / "_manifest.json", tmp_path)
+    options = {"runs": 2, "iterations": 3, "positions": True, "history": True, "dtype": "float64"}
+    resumed = jaxpso.sweep(booth, "r-pso-clus", grid={"max_t": [8, 10]}, out=tmp_path, **options)
+    np.testing.assert_allclose(resumed["fun"], table["fun"], rtol=1e-9)

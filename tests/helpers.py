@@ -1,0 +1,55 @@
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+BOX = [(-5, 5)] * 3
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def bowl(x, centre):
+    return jnp.sum((x - centre) ** 2)
+
+
+class Spy:
+    """A vectorized NumPy objective that keeps every point it is given."""
+
+    def __init__(self, fun=lambda x: (x**2).sum(axis=1)):
+        self.fun, self.batches = fun, []
+
+    def __call__(self, x):
+        self.batches.append(x.copy())
+        return self.fun(x)
+
+    @property
+    def points(self):
+        return np.concatenate(self.batches)
+
+
+def start_python(code, *arguments, devices=1, cwd=None):
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, env=env, cwd=cwd, stdout=pipe, stderr=pipe, text=True)
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out
+
+
+def run_python(code, *arguments, **options):
+    return finish(start_python(code, *arguments, **options))

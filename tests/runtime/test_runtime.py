@@ -1,0 +1,60 @@
+import functools
+import types
+
+import jax
+import numpy as np
+import pytest
+from helpers import BOX, sphere
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxpso
+from jaxpso.runtime import block, compat, hardware
+from jaxpso.runtime.budget import stopping_rules
+from jaxpso.runtime.seeds import read_seed, run_keys
+
+
+@given(st.integers(0, 2**64 - 1), st.integers(0, 2**31 - 1))
+def test_run_keys_are_jaxs_fold_in(seed, run):
+    key = jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32))
+    assert read_seed(key) == seed
+    expected = jax.random.key_data(jax.random.fold_in(key, run))
+    np.testing.assert_array_equal(run_keys(seed, np.array([run]))[0], expected)
+
+
+def test_the_gpus_strided_loop_takes_the_same_steps_and_lowers():
+    dtype = np.dtype("float32")
+    problems = [jaxpso.Problem(sphere, BOX), jaxpso.benchmark("rastrigin", 3)]
+    shared = block.make_shared(problems, None, stopping_rules(None, None, dtype), dtype)
+    method = block.stack_methods([jaxpso.preset("riw-pso")], dtype)
+    rows = block.Rows(run_keys(0, np.arange(1)), method, np.array([99], np.int32))
+    arguments = shared, rows, jax.jit(block.start)(shared, rows), np.int32(11)
+    plain, strided = (functools.partial(block.advance, history=True, stride=n) for n in (1, 4))
+    states, history = jax.jit(strided)(*arguments)
+    assert (states.iteration == 11).all()
+    np.testing.assert_allclose(history, jax.jit(plain)(*arguments)[1], rtol=1e-4)
+    exported = jax.export.export(jax.jit(lambda: strided(*arguments)[1]), platforms=["cuda", "tpu"])
+    assert "callback" not in exported().mlir_module()
+
+
+def test_this_jax_accepts_the_cpu_options():
+    assert compat.cpu_options(jax.devices("cpu")[0], False)
+
+
+def test_a_tpu_refuses_float64(monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda **_: [types.SimpleNamespace(platform="tpu")])
+    with pytest.raises(ValueError, match=r'TPU has no float64.*dtype="float32"'):
+        jaxpso.minimize(sphere, BOX, dtype="float64")
+
+
+def test_little_memory_means_smaller_blocks_or_a_refusal(monkeypatch):
+    def sweep():
+        problem = jaxpso.Problem(sphere, BOX)
+        return jaxpso.sweep(problem, "riw-pso", runs=60, iterations=5, dtype="float64")["fun"]
+
+    roomy = sweep()
+    monkeypatch.setattr(hardware.Hardware, "memory", lambda self: 20_000 * self.threads)
+    np.testing.assert_allclose(sweep(), roomy, rtol=1e-12)
+    monkeypatch.setattr(hardware.Hardware, "memory", lambda _: 1000)
+    with pytest.raises(MemoryError, match="would need"):
+        sweep()

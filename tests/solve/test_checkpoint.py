@@ -1,0 +1,106 @@
+import errno
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import TESTS, Spy, run_python
+
+import jaxpso
+
+PROBLEM = jaxpso.benchmark("rastrigin", 3, shift=True)
+OPTIONS = {"runs": 3, "history": True, "dtype": "float64"}
+
+
+def every_ten(result):
+    return result.nit % 10 == 0
+
+
+def solve(**options):
+    return jaxpso.minimize(
+        PROBLEM, **{"method": "l-pso-clus", "iterations": 60} | OPTIONS | options
+    )
+
+
+def test_six_tens_with_a_new_process_equal_sixty(tmp_path):
+    path = tmp_path / "run.npz"
+    assert [solve(checkpoint=path, callback=every_ten).nit for _ in range(3)] == [10, 20, 30]
+    run_python(
+        f"""
+        import sys, jaxpso
+        problem = jaxpso.benchmark("rastrigin", 3, shift=True)
+        jaxpso.minimize(problem, method="l-pso-clus", iterations=60, checkpoint=sys.argv[1],
+                        callback=lambda result: result.nit == 40, **{OPTIONS})
+        """,
+        path,
+    )
+    *_, resumed = (solve(checkpoint=path, callback=every_ten) for _ in range(2))
+    for name in ("x", "fun", "nfev", "hit_iteration", "history"):
+        np.testing.assert_array_equal(getattr(resumed.runs, name), getattr(solve().runs, name))
+
+
+def test_a_host_run_is_extended_without_repeating_calls(tmp_path):
+    def hosted(spy, iterations, **options):
+        fun = jaxpso.on_host(spy, vectorized=True)
+        return jaxpso.minimize(fun, [(-5, 5)] * 3, iterations=iterations, **options)
+
+    whole, pieces = Spy(), Spy()
+    expected = hosted(whole, 9)
+    *_, result = (hosted(pieces, n, checkpoint=tmp_path / "run") for n in (3, 6, 9, 9))
+    np.testing.assert_array_equal(pieces.points, whole.points)
+    assert (result.fun, result.nfev) == (expected.fun, expected.nfev)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, "seed: 0 there, but 1 here"),
+        ({"method": jaxpso.preset("l-pso-clus", max_r=3)}, "max_r: 2.0 there, but 3.0 here"),
+        ({"iterations": 70}, "linear inertia"),
+    ],
+)
+def test_other_work_is_refused(tmp_path, change, message):
+    path = tmp_path / "run.npz"
+    solve(checkpoint=path)
+    stored = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        solve(checkpoint=path, **change)
+    assert path.read_bytes() == stored
+
+
+def test_a_damaged_foreign_or_newer_file_is_refused_and_kept(tmp_path):
+    path = tmp_path / "run.npz"
+    solve(checkpoint=path)
+    good = path.read_bytes()
+    for content in (b"", b"notes", good[:500], good[:3000] + b"\xff" * 200 + good[3200:]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            solve(checkpoint=path)
+        assert path.read_bytes() == content
+    np.savez(path, header=json.dumps({"format": "jaxpso checkpoint", "version": 2, "work": {}}))
+    with pytest.raises(ValueError, match="Upgrade jaxpso"):
+        solve(checkpoint=path)
+
+
+def test_a_disk_that_fills_up_costs_no_result(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = tmp_path / "run.npz"
+    solve(checkpoint=path, callback=every_ten)
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.warns(UserWarning, match="No space left"):
+        assert solve(checkpoint=path).nit == 60
+    assert [file.name for file in tmp_path.iterdir()] == ["run.npz"]
+
+
+@pytest.mark.parametrize("method", ["adaptive", "r-pso-clus", "lus"])
+def test_format_1_still_resumes(tmp_path, method):
+    """The samples are this call, with 5 iterations."""
+    path = shutil.copy(TESTS / "data" / f"checkpoint-1-{method}.npz", tmp_path)
+    with np.load(path) as stored:
+        history = stored["history"]
+    problem = jaxpso.benchmark("booth")
+    result = jaxpso.minimize(problem, method=method, iterations=600, checkpoint=path, history=True)
+    np.testing.assert_array_equal(result.runs.history[:, :6], history)
+    np.testing.assert_allclose(result.x, [1, 3], atol=1e-3)

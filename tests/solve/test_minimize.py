@@ -1,0 +1,237 @@
+import gc
+import json
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, bowl, run_python, sphere
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxpso
+from jaxpso.core.presets import PRESETS
+from jaxpso.runtime import program
+
+
+def tilted(x, slope, root):
+    """With slope 1, `sum(x)`; with root 1, `sum(sqrt(x))`; with root NaN, NaN everywhere."""
+    return slope * jnp.sum(x) + jnp.where(root == 0, 0, root * jnp.sum(jnp.sqrt(x)))
+
+
+@pytest.mark.parametrize("method", PRESETS)
+class TestEveryMethod:
+    def solve(self, method, bounds, slope, root):
+        return jaxpso.minimize(tilted, bounds, args=(slope, root), method=method, iterations=600)
+
+    def test_an_optimum_in_a_corner(self, method):
+        result = self.solve(method, [(10, 20)] * 2, 1.0, 0.0)
+        assert result.success
+        assert 20 <= result.fun < 20.01
+        assert result.fun == pytest.approx(result.x.sum())
+
+    def test_nan_ranks_worst(self, method):
+        assert 0 <= self.solve(method, [(-1, 1)] * 2, 0.0, 1.0).fun < 0.3
+
+    @pytest.mark.parametrize("value", [np.nan, np.inf])
+    def test_nothing_finite(self, method, value):
+        result = self.solve(method, [(1, 2)] * 2, 0.0, value)
+        assert (result.success, result.status) == (False, "nonfinite")
+        assert "NaN or +inf" in result.message
+
+    def test_a_fixed_variable(self, method):
+        x = self.solve(method, [(0, 1), (3, 3)], 1.0, 0.0).x
+        assert x[0] < 0.01
+        assert x[1] == 3
+
+
+@given(st.floats(-4, 4), st.integers(0, 2**40))
+def test_the_default_finds_any_bowl(centre, seed):
+    result = jaxpso.minimize(bowl, BOX, args=(centre,), seed=seed, iterations=60)
+    np.testing.assert_allclose(result.x, centre, atol=1e-4)
+
+
+def test_runs_have_their_own_streams():
+    def solve(runs, seed=0):
+        options = {"method": "r-pso-clus", "iterations": 10, "dtype": "float64"}
+        return jaxpso.minimize(sphere, BOX, runs=runs, seed=seed, **options).runs.x
+
+    many = solve(1000)
+    np.testing.assert_array_equal(solve(1000, jax.random.key(0)), many)
+    np.testing.assert_allclose(solve(1), many[:1], rtol=1e-9)
+    assert len(np.unique(np.vstack([many, solve(1000, 1)]), axis=0)) == 2000
+    assert many.dtype == np.float64
+    assert jnp.zeros(1).dtype == np.float32
+
+
+def test_four_devices_equal_one():
+    out = run_python(
+        """
+        import json, jaxpso
+        problems = [jaxpso.benchmark(name, 3) for name in ("noisy_quartic", "sphere")]
+        options = dict(runs=7, iterations=10, dtype="float64")
+        result = jaxpso.minimize(problems[0], method="r-pso-clus", **options)
+        table = jaxpso.sweep(problems, "r-pso-clus", **options)
+        print(json.dumps([result.device, result.runs.fun.tolist(), table.fun.tolist()[:7]]))
+        """,
+        devices=4,
+    )
+    device, minimized, swept = json.loads(out)
+    problem = jaxpso.benchmark("noisy_quartic", 3)
+    here = jaxpso.minimize(problem, method="r-pso-clus", runs=7, iterations=10, dtype="float64")
+    assert device == "4 x cpu"
+    np.testing.assert_allclose([minimized, swept], [here.runs.fun] * 2, rtol=1e-9)
+
+
+def test_changing_numbers_compiles_nothing(compilations):
+    def solve(i):
+        method = jaxpso.preset("r-pso-clus", max_r=1 + i, c1=i / 25, inertia=["linear", 0.6][i % 2])
+        options = {"seed": i, "iterations": 1 + i, "target": None if i % 2 else 1e-3}
+        jaxpso.minimize(bowl, [(-i, 1)] * 2, args=(i / 50,), method=method, **options)
+
+    solve(0)
+    assert compilations
+    compilations.clear()
+    for i in range(1, 50):
+        solve(i)
+    assert not compilations
+
+
+def test_old_objectives_are_let_go():
+    def solve():
+        fresh = lambda x: jnp.sum(x)  # noqa: E731
+        jaxpso.minimize(fresh, [(0, 1)], method="lus", iterations=1)
+        return weakref.ref(fresh)
+
+    first = solve()
+    for _ in range(program.CACHED_PROGRAMS):
+        solve()
+    gc.collect()
+    assert first() is None
+
+
+def test_memory_does_not_grow_with_iterations_and_nothing_else_is_touched(tmp_path):
+    tmp_path.chmod(0o555)
+    run_python(
+        """
+        import logging, resource, sys
+        import jax, numpy as np
+        from jax._src import xla_bridge
+
+        def surroundings():
+            seed = np.random.get_state()[1].tolist()
+            return dict(jax.config.values), logging.root.handlers[:], seed
+
+        before = surroundings()
+        import jaxpso
+        assert not {"pandas", "scipy", "matplotlib", "optax", "tqdm"} & set(sys.modules)
+        assert not xla_bridge.backends_are_initialized()
+        peaks, problem = [], jaxpso.benchmark("sphere", 2)
+        for iterations in (100, 10_000):
+            options = dict(runs=5000, iterations=iterations, dtype="float64")
+            jaxpso.minimize(problem, method="lus", **options)
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+        assert peaks[1] < 1.1 * peaks[0], peaks
+        assert surroundings() == before
+        """,
+        cwd=tmp_path,
+    )
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("boundary", ["clip", "reflect", "wrap"])
+def test_a_diverging_swarm_stays_in_the_box(boundary):
+    method = jaxpso.PSO(inertia=2, velocity_limit=None, boundary=boundary)
+    problem = jaxpso.Problem(sphere, BOX)
+    positions = jax.jit(lambda: jaxpso.run(jax.random.key(0), problem, method, 5000).positions)()
+    assert (abs(positions) <= 5).all()
+
+
+def needle(x):
+    return jnp.where(jnp.abs(x - 1.234).max() < 1e-4, -1.0, sphere(x))
+
+
+@pytest.mark.parametrize("x0", [[1.234] * 3, [[0, 0, 0], [1.234] * 3]])
+def test_x0_is_never_lost(x0):
+    assert jaxpso.minimize(needle, BOX, x0=x0, method="riw-pso", iterations=50).fun == -1
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x: sphere(x)[None], lambda x: sphere(x).astype(int), lambda x: sphere(x).astype("f4")],
+)
+def test_values_that_are_nearly_a_number(fun):
+    assert jaxpso.minimize(fun, BOX, method="lus", dtype="float64").fun < 1e-6
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "host"])
+@pytest.mark.parametrize(
+    ("fun", "message"),
+    [
+        (lambda x: x, r"shape \(3,\)"),
+        (lambda x: (x[0], x[1]), "a tuple"),
+        (lambda x: None, "None"),
+        (lambda x: x[0] * 1j, "complex"),
+        (lambda x: 1j, "complex"),
+    ],
+)
+def test_values_that_are_not_a_number(wrap, fun, message):
+    with pytest.raises(TypeError, match=f"objective returned.*{message}"):
+        jaxpso.minimize(wrap(fun), BOX, method="lus")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x0": [0, 0, 6]}, "outside the box: variable 2"),
+        ({"x0": [0, np.nan, 0]}, "outside the box: variable 1"),
+        ({"x0": [0, 0]}, "x0 must be shaped like the bounds"),
+        ({"x0": np.zeros((17, 3))}, "16 particles"),
+        ({"runs": 0}, "runs must be"),
+        ({"seed": 1.5}, "seed must be"),
+        ({"dtype": "float16"}, "float32, float64"),
+        ({"max_evaluations": 5}, "starting points"),
+        ({"method": "adaptve"}, "Did you mean 'adaptive'"),
+        ({"devices": "abacus"}, "no 'abacus' device"),
+        ({"integrality": [True] * 2}, "integrality must be shaped"),
+        ({"constraints": {"type": "eq"}}, "NonlinearConstraint"),
+        ({"runs": 2 * 10**9}, r"would need about [\d,.]+ GB"),
+        ({"runs": 10**4, "iterations": 10**9, "history": True}, "history would need"),
+    ],
+)
+def test_refusals_come_before_compiling(options, message, compilations):
+    with pytest.raises((ValueError, TypeError, MemoryError), match=message):
+        jaxpso.minimize(sphere, BOX, **options)
+    assert not compilations
+
+
+def test_pytree_parameters_keep_their_structure():
+    def loss(params, name):
+        return bowl(params[name], jnp.eye(2)) + (params["bias"] - 2) ** 2
+
+    box = jaxpso.Box({"weights": -np.ones((2, 2)), "bias": 0}, 3)
+    x0 = {"weights": np.zeros((2, 2)), "bias": 1}
+    result = jaxpso.minimize(loss, box, args=("weights",), runs=2, x0=x0, method="riw-pso")
+    np.testing.assert_allclose(result.x["weights"], np.eye(2), atol=1e-3)
+    np.testing.assert_allclose(result.runs.x["bias"], [2, 2], atol=1e-3)
+
+
+def test_noise_is_fresh_for_every_evaluation():
+    seen = []
+
+    def noisy(x, *, key):
+        jax.debug.callback(lambda data: seen.append(tuple(data.tolist())), jax.random.key_data(key))
+        return sphere(x) + jax.random.normal(key)
+
+    method = jaxpso.preset("r-pso-clus", particles=3, max_t=4)
+    problem = jaxpso.Problem(noisy, BOX, stochastic=True)
+    result = jaxpso.minimize(problem, method=method, runs=2, max_evaluations=40)
+    assert len(set(seen)) == len(seen) == result.runs.nfev.sum() == 76
+
+
+def test_the_result_prints_like_scipys():
+    lines = str(jaxpso.minimize(bowl, BOX, args=(1.0,), iterations=60)).splitlines()
+    names = [line.split(":")[0].strip() for line in lines]
+    assert names == ["message", "success", "fun", "x", "nit", "nfev", "device"]
+    assert lines[5].endswith(str(16 + 60 * 100))

@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import BOX
+
+import jaxpso
+
+OPTIONS = {"method": "riw-pso", "iterations": 20, "dtype": "float64"}
+
+
+@pytest.mark.parametrize("high", [2.0, 0.8])
+def test_it_ends_where_scipys_bounded_lbfgs_does(high):
+    fun, bounds = jaxpso.benchmark("rosenbrock").fun, [(-0.5, high)] * 6
+    rough = jaxpso.minimize(fun, bounds, runs=3, **OPTIONS).runs
+    fine = jaxpso.minimize(fun, bounds, runs=3, polish=True, **OPTIONS).runs
+    scipys = scipy.optimize.minimize(scipy.optimize.rosen, rough.x[0], bounds=bounds, tol=1e-14)
+    assert (rough.fun > scipys.fun + 1e-4).all()
+    np.testing.assert_allclose(fine.fun, scipys.fun, atol=1e-8)
+    np.testing.assert_allclose(fine.fun, scipy.optimize.rosen(fine.x.T), atol=1e-12)
+    assert (fine.nfev > rough.nfev).all()
+
+
+def test_a_misleading_or_nan_gradient_does_no_harm():
+    def treacherous(x, scale):
+        return (
+            jax.lax.stop_gradient((x**2).sum() - scale * x.sum())
+            + scale * x.sum()
+            + 0 * jnp.sqrt(x[0] - x[0])
+        )
+
+    rough = jaxpso.minimize(treacherous, BOX, args=(50.0,), **OPTIONS)
+    fine = jaxpso.minimize(treacherous, BOX, args=(50.0,), polish=True, **OPTIONS)
+    assert fine.fun <= rough.fun
+    assert fine.fun == pytest.approx((fine.x**2).sum())
+
+
+def test_differences_stand_in_where_jax_has_no_gradient():
+    def looping(x):
+        return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + x @ x), (0, 0.0))[
+            1
+        ]
+
+    assert jaxpso.minimize(looping, BOX, polish=True, **OPTIONS).fun < 1e-16
+
+
+def test_noise_is_refused():
+    with pytest.raises(ValueError, match="stochastic"):
+        jaxpso.minimize(jaxpso.benchmark("noisy_quartic", 2), method="lus", polish=True)

@@ -1,0 +1,71 @@
+import re
+import runpy
+import shlex
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import jaxpso
+from jaxpso.cli import _parser
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_lennard_jones():
+    assert example("lennard_jones")["result"].fun == pytest.approx(-44.326801, abs=1e-6)
+
+
+def test_pressure_vessel():
+    result = example("pressure_vessel")["result"]
+    assert result.fun == pytest.approx(6059.714, abs=1e-3)
+    assert (result.x["shell"], result.x["head"], result.violation) == (13, 7, 0)
+
+
+def test_fit_ode():
+    found = example("fit_ode")
+    assert {k: float(v) for k, v in found["result"].x.items()} == pytest.approx(
+        found["TRUE_RATES"], rel=0.03
+    )
+
+
+def test_scipy_simulator():
+    np.testing.assert_allclose(example("scipy_simulator")["result"].x, [5, 2], atol=1e-3)
+
+
+def test_clus_in_scipy_de():
+    found = example("clus_in_scipy_de")
+    assert found["helped"] < 1e-3 < 1 < found["alone"]
+
+
+def samples(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "python")], ids=lambda p: p.name)
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": __name__}
+    for sample in samples(page, "python"):
+        exec(compile(sample, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_and_paths_in_the_docs_exist(page):
+    commands = "".join(samples(page, "sh")).replace("\\\n", "")
+    for command in re.findall(r"(?:^|srun |bin/)jaxpso (\w[^#\n]*)", commands, re.M):
+        _parser().parse_args(shlex.split(command))
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for script in re.findall(r"(?:scripts|examples)/\w+\.\w+", text):
+        assert (ROOT / script).exists(), script
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in jaxpso.__all__ if not re.search(rf"`{name}\b", text)] == []
