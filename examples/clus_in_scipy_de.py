@@ -1,6 +1,6 @@
 """Add the CLUS step to another library's population: SciPy's differential evolution.
 
-Every ten generations, CLUS searches around the population and its find replaces the best member.
+Every five generations, CLUS searches around the population and its find replaces the best member.
 Centred Rastrigin suits CLUS, because its optimum has equal coordinates.
 """
 
@@ -21,12 +21,13 @@ def rastrigin(columns: np.ndarray) -> np.ndarray:
 
 def evolve(rounds: int, with_clus: bool) -> float:
     random = np.random.default_rng(0)
-    population = random.uniform(-5.12, 5.12, (100, 10))
+    population = random.uniform(-5.12, 5.12, (20, 10))
+    # A CLUS step costs as much as five generations, so both sides get the same evaluations.
+    generations = 5 if with_clus else 10
     options = {"tol": 0, "polish": False, "vectorized": True, "updating": "deferred"}
     for key in jax.random.split(jax.random.key(0), rounds):
-        # A CLUS step costs as much as a generation, so both sides get the same evaluations.
         found = differential_evolution(
-            rastrigin, bounds, init=population, maxiter=11 - with_clus, seed=random, **options
+            rastrigin, bounds, init=population, maxiter=generations, seed=random, **options
         )
         population = found.population
         if with_clus:
@@ -35,5 +36,5 @@ def evolve(rounds: int, with_clus: bool) -> float:
     return rastrigin(population.T).min()
 
 
-alone, helped = evolve(20, with_clus=False), evolve(20, with_clus=True)
+alone, helped = evolve(150, with_clus=False), evolve(150, with_clus=True)
 print(f"differential evolution alone: {alone:.3g}; with CLUS: {helped:.3g}")

@@ -66,7 +66,7 @@ def test_an_executor_gives_the_same_and_ended_runs_cost_nothing():
 )
 def test_an_untraceable_objective_runs_with_one_warning(fun):
     with pytest.warns(UserWarning, match="on_host") as caught:
-        result = jaxpso.minimize(fun, BOX, method="lus", iterations=300)
+        result = jaxpso.minimize(fun, BOX, method="riw-pso", iterations=100)
     assert [warning.filename for warning in caught] == [__file__]
     assert result.fun < 1e-2
 

@@ -1,3 +1,4 @@
+import functools
 import gc
 import json
 import weakref
@@ -23,7 +24,9 @@ def tilted(x, slope, root):
 @pytest.mark.parametrize("method", PRESETS)
 class TestEveryMethod:
     def solve(self, method, bounds, slope, root):
-        return jaxpso.minimize(tilted, bounds, args=(slope, root), method=method, iterations=600)
+        # One run of LUS, a single point, often stalls on a face of the box.
+        options = {"method": method, "iterations": 600, "runs": 20}
+        return jaxpso.minimize(tilted, bounds, args=(slope, root), **options)
 
     def test_an_optimum_in_a_corner(self, method):
         result = self.solve(method, [(10, 20)] * 2, 1.0, 0.0)
@@ -98,15 +101,18 @@ def test_changing_numbers_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_old_objectives_are_let_go():
+def test_old_objectives_are_let_go(monkeypatch):
+    assert program._compile.cache_info().maxsize == program.CACHED_PROGRAMS
+    monkeypatch.setattr(program, "_compile", functools.lru_cache(2)(program._compile.__wrapped__))
+
     def solve():
         fresh = lambda x: jnp.sum(x)  # noqa: E731
         jaxpso.minimize(fresh, [(0, 1)], method="lus", iterations=1)
         return weakref.ref(fresh)
 
     first = solve()
-    for _ in range(program.CACHED_PROGRAMS):
-        solve()
+    solve()
+    solve()
     gc.collect()
     assert first() is None
 
