@@ -2,7 +2,7 @@
 
     pip install '.[peers]'
     python scripts/coco.py --dims 10 --instances 1 2 3
-    python scripts/coco.py --ablation --instances 21 22 23 24 25 26
+    python scripts/coco.py --ablation --instances 51 52 53 54
 
 Every optimizer sees the same black box, gets 10,000 evaluations for each dimension and no
 gradients, and is cut off at the budget or at the last target.
@@ -135,7 +135,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "adaptive": {},
     "no-samples": {"samples": 0},
     "no-probes": {"probes": 0},
-    "no-differences": {"differences": False},
     "no-restarts": {"patience": 10**9},
     "no-pull": {"c1": 0, "c2": 0},
 }

@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 
 import jaxpso
 
-# 100 evaluations an iteration for each method, so the horizontal axis is fair to all.
+# 84 evaluations an iteration for each method, so the horizontal axis is fair to all.
 methods = {
-    "plain PSO": jaxpso.preset("riw-pso", particles=100),
-    "r-pso-clus": jaxpso.preset("r-pso-clus", max_t=80),
+    "plain PSO": jaxpso.preset("riw-pso", particles=84),
+    "r-pso-clus": jaxpso.preset("r-pso-clus", max_t=64),
     "adaptive": "adaptive",
 }
 problems = [
@@ -21,5 +21,5 @@ table = jaxpso.sweep(problems, methods, iterations=1000, history=True, dtype="fl
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 for ax, problem in zip(axes, problems, strict=True):
     jaxpso.plot.convergence(table[table["problem"] == problem.name], ax=ax)
-    ax.set_xlabel("iterations of 100 evaluations")
+    ax.set_xlabel("iterations of 84 evaluations")
 figure.savefig(sys.argv[1], dpi=90)

@@ -38,7 +38,7 @@ def test_float32_radii_follow_the_exact_product(settings):
     q = (clus.max_r - clus.min_r) * t / clus.max_t + clus.min_r
     exact = np.log(clus.max_r) + np.append(0, np.cumsum(np.log(q)))
     box = jax.tree.map(jnp.asarray, jaxpso.Box([0], [1]))
-    r = np.asarray(jax.tree.map(jnp.asarray, clus)._move(box, 5, False, True).r)
+    r = np.asarray(jax.tree.map(jnp.asarray, clus)._move(box, False, True).r)
     fits = abs(exact) < 80
     assert np.isfinite(r).all()
     np.testing.assert_allclose(np.log(r[fits]), exact[fits], atol=0.01)

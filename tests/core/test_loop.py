@@ -52,7 +52,9 @@ def test_the_loop_lowers_with_no_inner_loop_or_callback(name, platform):
     runs = jax.jit(jax.vmap(lambda key: jaxpso.run(key, problem, name, 50).fun))
     text = jax.export.export(runs, platforms=[platform])(np.zeros((8, 2), "u4")).mlir_module()
     assert len(re.findall(r"stablehlo\.while", text)) == 1
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed|optimization)", text)
+    assert not re.search(
+        r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed|optimization)", text
+    )
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -33,13 +33,14 @@ def test_no_gain_buys_a_violation(wrap):
 
 def test_integers_are_whole_and_inside_at_every_evaluation():
     spy, bounds = Spy(lambda x: ((x - [9, 0.4, 1.6]) ** 2).sum(axis=1)), [(-2.7, 2.7)] * 3
-    options = {"method": "r-pso-clus", "integrality": [True, False, True], "iterations": 30, "polish": True}
-    hosted = jaxpso.minimize(
-        jaxpso.on_host(spy, vectorized=True), bounds, **options
-    )
-    traced = jaxpso.minimize(
-        bowl, bounds, args=(jnp.array([9, 0.4, 1.6]),), **options
-    )
+    options = {
+        "method": "r-pso-clus",
+        "integrality": [True, False, True],
+        "iterations": 30,
+        "polish": True,
+    }
+    hosted = jaxpso.minimize(jaxpso.on_host(spy, vectorized=True), bounds, **options)
+    traced = jaxpso.minimize(bowl, bounds, args=(jnp.array([9, 0.4, 1.6]),), **options)
     assert set(spy.points[:, ::2].ravel()) == {-2, -1, 0, 1, 2}
     for result in (hosted, traced):
         np.testing.assert_allclose(result.x, [2, 0.4, 2], atol=5e-3)

@@ -240,4 +240,4 @@ def test_the_result_prints_like_scipys():
     lines = str(jaxpso.minimize(bowl, BOX, args=(1.0,), iterations=60)).splitlines()
     names = [line.split(":")[0].strip() for line in lines]
     assert names == ["message", "success", "fun", "x", "nit", "nfev", "device"]
-    assert lines[5].endswith(str(16 + 60 * 100))
+    assert lines[5].endswith(str(16 + 60 * 84))

@@ -11,7 +11,7 @@ from jaxpso.core.boundary import clamp, fold, scatter
 from jaxpso.core.box import Box
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
-from jaxpso.core.points import Points, first, pick
+from jaxpso.core.points import Points, first
 from jaxpso.core.protocol import Move, Swarm, Turn
 from jaxpso.core.pytree import assign, is_traced, once, pytree, select, static
 from jaxpso.core.valley import Valley, mirrored_normals
@@ -31,37 +31,27 @@ class Memory(NamedTuple):
 
 @pytree
 class AdaptiveCLUS:
-    """Three kinds of trials in one batch, and a restart when none of them makes progress.
+    """Two kinds of trials in one batch, and a restart when neither makes progress.
 
     Args:
-        differences: Give each particle a trial built from differences of personal bests.
         probes: The trials that change one coordinate of the leader, at a random scale.
         samples: The trials from a Gaussian that starts from the personal bests and learns the
             shape of the valley. Either 0, or at least 4.
         patience: The iterations without progress before the Gaussian, or the swarm, starts anew.
     """
 
-    differences: bool = static(default=True)
     probes: int = static(default=8)
     samples: int = static(default=60)
     patience: int = 30
 
     def __post_init__(self) -> None:
         samples = whole("samples", self.samples, least=0 if self.samples == 0 else 4)
-        if self.differences not in (True, False):
-            raise ValueError(f"differences must be True or False, not {self.differences!r}.")
-        assign(
-            self,
-            differences=bool(self.differences),
-            probes=whole("probes", self.probes, least=0 if samples else 1),
-            samples=samples,
-            patience=self.patience
-            if is_traced(self.patience)
-            else whole("patience", self.patience),
-        )
+        probes = whole("probes", self.probes, least=0 if samples else 1)
+        patience = self.patience if is_traced(self.patience) else whole("patience", self.patience)
+        assign(self, probes=probes, samples=samples, patience=patience)
 
-    def _evaluations(self, particles: int) -> int:
-        return self.samples + self.probes + particles * self.differences
+    def _evaluations(self) -> int:
+        return self.samples + self.probes
 
     def _remember(self, box: Box, personal: Points) -> Memory:
         x = personal.x[0]
@@ -71,13 +61,13 @@ class AdaptiveCLUS:
             Valley.around(x, x * 0), jnp.zeros((self.samples, len(x)), x.dtype), unset, idle
         )
 
-    def _move(self, box: Box, particles: int, immediate: bool, ahead: bool) -> Move:
-        return _Trials(self, box, self._evaluations(particles))
+    def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
+        return _Trials(self, box, self._evaluations())
 
 
 @dataclasses.dataclass(frozen=True)
 class _Trials:
-    """The batch holds the samples, then the probes, then the differences."""
+    """The batch holds the samples, then the probes."""
 
     search: AdaptiveCLUS
     box: Box
@@ -95,19 +85,15 @@ class _Trials:
         trials = [
             fold(box, valley.centre[None] + width[None] * valley.steps(z)),
             _probes(turn.draws, search.probes, g, width),
-            *([_differences(turn.draws, swarm.personal)] if search.differences else []),
         ]
         y = jnp.concatenate([once(clamp(part, box.lower, box.upper)) for part in trials])
         return swarm._replace(memory=memory._replace(valley=valley, normals=z)), once(y)
 
     def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, int]:
         search, memory, p = self.search, swarm.memory, swarm.personal
-        shared = search.samples + search.probes
 
-        if search.differences:
-            p = p.improved_by(points.rows(shared, self.size))
         is_best = jnp.arange(len(p.x), dtype=jnp.int32) == p.argbest()
-        p = once(select(is_best, p.best().improved_by(points.rows(0, shared).best()), p))
+        p = once(select(is_best, p.best().improved_by(points.best()), p))
         g = swarm.leader.improved_by(p.best())
 
         valley, median = memory.valley, g
@@ -134,25 +120,11 @@ class _Trials:
         return Swarm(x, swarm.velocity, p, p.take(jnp.int32(0)), memory)
 
 
-def _one_coordinate(draws: Draws, name: str, count: int, dims: int) -> Array:
-    return draws.integers(name, (count, 1), dims) == jnp.arange(dims, dtype=jnp.int32)[None]
-
-
 def _probes(draws: Draws, count: int, g: Array, width: Array) -> Array:
     """The leader with one coordinate moved: half by long jumps, half at any of eight decades."""
     sign, kind, depth = draws.uniform("probe", (3, count, 1), g.dtype)
     size = 0.5 * 10 ** (-depth * jnp.where(kind < 0.5, 1.5, 8))
     step = once(jnp.where(sign < 0.5, -size, size)) * width[None]
-    return g[None] + jnp.where(_one_coordinate(draws, "probe axis", count, len(g)), step, 0)
-
-
-def _differences(draws: Draws, personal: Points) -> Array:
-    """`p + F * (elite - p + a - b)`: on all coordinates, or for half of the trials on a few."""
-    p, (count, dims) = personal.x, personal.x.shape
-    place = draws.integers("elite", (count, 1), max(1, count // 4))
-    elite = pick(p, first(personal.ranks()[None] == place))
-    a, b = pick(p, draws.integers("pair", (2, count), count))
-    scale, kind = draws.uniform("difference", (2, count, 1), p.dtype)
-    few = draws.uniform("few", p.shape, p.dtype) < 0.1
-    changed = (kind < 0.5) | few | _one_coordinate(draws, "difference axis", count, dims)
-    return jnp.where(changed, p + (0.3 + 0.7 * scale) * (elite - p + a - b), p)
+    axes = jnp.arange(len(g), dtype=jnp.int32)[None]
+    moved = draws.integers("probe axis", (count, 1), len(g)) == axes
+    return g[None] + jnp.where(moved, step, 0)

@@ -81,17 +81,17 @@ class CLUS:
         donors, zero = Points(population, fun), jnp.int32(0)
         leader = Points.scored(x, fun, None)
         swarm = Swarm(population, population, donors, leader, clus._remember(problem.box, donors))
-        move = clus._move(problem.box, len(population), immediate, ahead=True)
+        move = clus._move(problem.box, immediate, ahead=True)
         leader = play(move, Turn(Draws.of(key, zero), zero, zero), swarm, problem).leader
         return problem._snap(leader.x), leader.fun
 
-    def _evaluations(self, particles: int) -> Any:
+    def _evaluations(self) -> Any:
         return self._trials
 
     def _remember(self, box: Box, personal: Points) -> Array:
         return jnp.zeros((), personal.x.dtype)
 
-    def _move(self, box: Box, particles: int, immediate: bool, ahead: bool) -> Move:
+    def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
         # Logarithms, because the product of the factors leaves float32's range and comes back.
         dtype, max_t = box.lower.dtype, jnp.maximum(self._trials, 1)
         t = jnp.minimum(jnp.arange(1, max(self.max_t, 1) + 1, dtype=jnp.int32), max_t)

@@ -52,13 +52,13 @@ class Move(Protocol):
 class LocalSearch(Protocol):
     """What follows the flight of the particles in each iteration."""
 
-    def _evaluations(self, particles: int) -> Any:
+    def _evaluations(self) -> Any:
         """How many evaluations it makes in an iteration."""
 
     def _remember(self, box: Box, personal: Points) -> Any:
         """Its memory at the start of a run."""
 
-    def _move(self, box: Box, particles: int, immediate: bool, ahead: bool) -> Move:
+    def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
         """Its move. Only if `ahead` may that propose points which it then discards."""
 
 

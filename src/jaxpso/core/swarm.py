@@ -80,7 +80,7 @@ class PSO:
 
     def _evaluations(self) -> Any:
         search = self.local_search
-        return self.particles + (search._evaluations(self.particles) if search else 0)
+        return self.particles + (search._evaluations() if search else 0)
 
     def _velocities(self, box: Box) -> tuple[Array, Array]:
         limit = jnp.minimum(self.velocity_limit, _WHOLE_WIDTH)
@@ -101,7 +101,7 @@ class PSO:
         flight = Flight(self, box, self._velocities(box), self.particles, at_once=not immediate)
         if self.local_search is None:
             return (flight,)
-        return flight, self.local_search._move(box, self.particles, immediate, ahead)
+        return flight, self.local_search._move(box, immediate, ahead)
 
 
 @dataclasses.dataclass(frozen=True)
