@@ -4,7 +4,8 @@
     python scripts/benchmark.py
 
 The contenders take turns, so a noisy machine slows them all alike, and each time is the median
-of its turns. A peer that is not installed is left out.
+of its turns. One that has had 30 seconds gets no further turn. A peer that is not installed is
+left out.
 """
 
 import argparse
@@ -28,6 +29,7 @@ from contenders import CONTENDERS, PROBLEMS, SERIAL, Work
 import jaxpso
 
 PEERS = ("evosax", "pyswarms", "pygmo")
+ENOUGH_SECONDS = 30
 
 
 def interleave(calls: dict[str, Callable[[], Any]], turns: int) -> dict[str, tuple[float, Any]]:
@@ -36,6 +38,8 @@ def interleave(calls: dict[str, Callable[[], Any]], turns: int) -> dict[str, tup
     returned = {}
     for _ in range(turns):
         for name, call in calls.items():
+            if sum(seconds[name]) > ENOUGH_SECONDS:
+                continue
             began = time.perf_counter()
             returned[name] = call()
             seconds[name].append(time.perf_counter() - began)
@@ -77,7 +81,6 @@ def warm(options: Any, dtype: str) -> None:
     for problem in options.problems:
         work = Work(*PROBLEMS[problem], options.runs, options.iterations)
         calls = {name: CONTENDERS[name](work._replace(runs=runs[name])) for name in names}
-        interleave({name: call for name, call in calls.items() if name not in SERIAL}, 1)
         for name, (median, values) in interleave(calls, options.turns).items():
             seconds[name].append(median * options.runs / runs[name])
             finals[name].append(float(np.median(values)))

@@ -1,6 +1,6 @@
 """The optimizers that `benchmark.py` times, each set up for the same work.
 
-Each takes a `Work` and gives a function that does it and returns every run's final value.
+Each takes a `Work`, compiles, and gives a function that does it and returns the final values.
 A plain PSO gets 120 particles, so that its iterations cost as much as 20 particles and 100 trials.
 """
 
@@ -49,14 +49,15 @@ def ours(name: str, work: Work, **settings: Any) -> Callable[[], Any]:
     import jaxpso
 
     bounds, method = [(-work.half_width, work.half_width)] * DIMS, jaxpso.preset(name, **settings)
-    options = {"runs": work.runs, "max_evaluations": PARTICLES + PLAIN * work.iterations}
-    return lambda: (
-        jaxpso.minimize(work.fun, bounds, method=method, progress=False, **options).runs.fun
-    )
+    budget = PARTICLES + PLAIN * work.iterations
+    solve = functools.partial(jaxpso.minimize, work.fun, bounds, method=method, progress=False)
+    solve(runs=work.runs, iterations=0)
+    return lambda: solve(runs=work.runs, max_evaluations=budget).runs.fun
 
 
 def batched(one_run: Callable[[jax.Array], jax.Array], runs: int) -> Callable[[], Any]:
-    compiled, keys = jax.jit(jax.vmap(one_run)), jax.random.split(jax.random.key(0), runs)
+    keys = jax.random.split(jax.random.key(0), runs)
+    compiled = jax.jit(jax.vmap(one_run)).lower(keys).compile()
     return lambda: np.asarray(compiled(keys))
 
 

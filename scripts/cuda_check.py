@@ -26,7 +26,7 @@ import jaxpso
 from jaxpso.core.presets import PRESETS
 from jaxpso.experiments.grid import read_grid
 from jaxpso.experiments.plan import Plan, make_cells
-from jaxpso.runtime import block
+from jaxpso.runtime import block, compat
 from jaxpso.runtime.budget import stopping_rules
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.program import GPU_STRIDE
@@ -60,7 +60,7 @@ def cross_compile(function: Any, *examples: Any) -> Any:
     facts = " ".join(f"{name}: {value}" for name, value in A100_80GB.items())
     target = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{{facts}}}'
     gpus = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
-    there = jax.sharding.SingleDeviceSharding(gpus.devices[0])
+    there = jax.NamedSharding(compat.mesh(gpus.devices[:1], "gpus"), jax.P())
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), examples
     )

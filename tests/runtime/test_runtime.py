@@ -38,7 +38,13 @@ def test_the_gpus_strided_loop_takes_the_same_steps_and_lowers():
 
 
 def test_this_jax_accepts_the_cpu_options():
-    assert compat.cpu_options(jax.devices("cpu")[0], False)
+    def options(fun):
+        return compat.cpu_options(jax.devices("cpu")[0], jax.make_jaxpr(jax.jit(fun))(1.0), False)
+
+    plain, wavy = options(jax.numpy.abs), options(jax.numpy.cos)
+    assert plain
+    assert wavy
+    assert (plain != wavy) == (jax.__version_info__ >= (0, 12))
 
 
 def test_a_tpu_refuses_float64(monkeypatch):

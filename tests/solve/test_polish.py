@@ -36,13 +36,20 @@ def test_a_misleading_or_nan_gradient_does_no_harm():
     assert fine.fun == pytest.approx((fine.x**2).sum())
 
 
-def test_differences_stand_in_where_jax_has_no_gradient():
-    def looping(x):
-        return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + x @ x), (0, 0.0))[
-            1
-        ]
+def looping(x):
+    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + x @ x), (0, 0.0))[1]
 
-    assert jaxpso.minimize(looping, BOX, polish=True, **OPTIONS).fun < 1e-16
+
+def calling_back(x):
+    value = jax.ShapeDtypeStruct((), x.dtype)
+    return jax.pure_callback(lambda x: np.square(x).sum(-1), value, x, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    ("fun", "dtype", "level"), [(looping, "float64", 1e-16), (calling_back, "float32", 1e-9)]
+)
+def test_differences_stand_in_where_jax_has_no_gradient(fun, dtype, level):
+    assert jaxpso.minimize(fun, BOX, polish=True, **OPTIONS | {"dtype": dtype}).fun < level
 
 
 def test_noise_is_refused():

@@ -125,6 +125,6 @@ def _probes(draws: Draws, count: int, g: Array, width: Array) -> Array:
     sign, kind, depth = draws.uniform("probe", (3, count, 1), g.dtype)
     size = 0.5 * 10 ** (-depth * jnp.where(kind < 0.5, 1.5, 8))
     step = once(jnp.where(sign < 0.5, -size, size)) * width[None]
-    axes = jnp.arange(len(g), dtype=jnp.int32)[None]
+    axes = jnp.arange(len(g), dtype=jnp.uint32)[None]
     moved = draws.integers("probe axis", (count, 1), len(g)) == axes
     return g[None] + jnp.where(moved, step, 0)

@@ -114,11 +114,11 @@ def _trials(draws: Draws, donors: str, box: Box, p: Array, r: Array, start: Arra
     if donors == "any" and p.size <= _ONE_DRAW:
         donor = draws.integers("donor", shape, p.size, start)
     else:
-        j = jnp.arange(dims, dtype=jnp.int32)[None]
+        j = jnp.arange(dims, dtype=jnp.uint32)[None]
         d = j if donors == "aligned" else draws.integers("coordinate", shape, dims, start)
         donor = draws.integers("donor", shape, particles, start) * dims + d
     offset = r[:, None] * (2 * draws.uniform("offset", shape, p.dtype, start) - 1)
-    y = pick(p.ravel(), donor.ravel()).reshape(shape) + offset
+    y = once(pick(p.ravel(), donor.ravel())).reshape(shape) + offset
     return once(clamp(y, box.lower, box.upper))
 
 

@@ -73,9 +73,8 @@ class Draws(NamedTuple):
     def integers(
         self, name: str, shape: tuple[int, ...], count: int, first: ArrayLike = 0
     ) -> Array:
-        """Uniform on 0 .. count - 1, to within `count / 2**32`."""
-        chosen = lax.rem(self._hash(name, shape, first), np.uint32(count))
-        return once(chosen.astype(jnp.int32)).reshape(shape)
+        """Uniform on 0 .. count - 1, to within `count / 2**32`. Unsigned, for cheap indexing."""
+        return once(lax.rem(self._hash(name, shape, first), np.uint32(count))).reshape(shape)
 
     def keys(self, name: str, rows: int, first: ArrayLike = 0) -> Array:
         """JAX keys, for an objective that draws its own noise."""

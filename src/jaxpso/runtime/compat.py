@@ -21,23 +21,38 @@ def mesh(devices: tuple[Any, ...], axis: str) -> Mesh:
     return Mesh(np.array(devices), (axis,), axis_types=(AxisType.Auto,))
 
 
-@functools.cache
-def cpu_options(device: Any, split_loops: bool) -> dict[str, Any]:
+def cpu_options(device: Any, jaxpr: Any, split_loops: bool) -> dict[str, Any]:
     """The options for XLA's CPU compiler that suit a swarm, if this version knows them.
 
     - Before 0.12, XLA drops the barriers of `core.pytree.once` before it fuses loops.
     - Splitting one small loop over threads costs more than it saves. Runs are spread instead.
     - A whole loop merged into one kernel is not vectorized well, and before 0.12 a barrier
       inside it crashes the compiler.
-    - Handing short sums to YNNPACK pays only from 0.12, where it lets `cos` be vectorized.
+    - Handing short sums to YNNPACK slows them, but from 0.12 it vectorizes `sin` and `cos`, so it
+      pays if the objective in `jaxpr` has those.
     """
     passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
     passes += [] if split_loops else ["cpu-parallel-task-assigner"]
-    options = {"xla_disable_hlo_passes": ",".join(passes), "xla_cpu_prefer_vector_width": 512}
-    if (0, 10) <= jax.__version_info__ < (0, 12):
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options["xla_disable_hlo_passes"] = ",".join(passes)
+    version = jax.__version_info__
+    if version >= (0, 10) and not (version >= (0, 12) and _has_trigonometry(jaxpr)):
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    return options if _accepts(device, **options) else {}
+
+
+def _has_trigonometry(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("sin", "cos")
+        or any(map(_has_trigonometry, jax.tree.leaves(list(equation.params.values()))))
+        for equation in getattr(jaxpr, "eqns", ())
+    )
+
+
+@functools.cache
+def _accepts(device: Any, **options: Any) -> bool:
     try:
         jax.jit(lambda x: x).lower(jax.device_put(np.int32(0), device)).compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True

@@ -81,13 +81,12 @@ def _compile(
     common = structure.children()[0].num_leaves
     specs = [everywhere] * common + [by_rows] * (len(types) - common)
     stride = GPU_STRIDE if hardware.platform == "gpu" else 1
-    options = compat.cpu_options(hardware.devices[0], alone) if hardware.platform == "cpu" else {}
 
     def example(spec: PartitionSpec, shape: Any, dtype: Any, weak: bool = False) -> Any:
         sharding = NamedSharding(mesh, spec)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding, weak_type=weak)
 
-    def lower(function: Callable[..., Any], more_specs: tuple[Any, ...], *more: Any) -> Any:
+    def trace(function: Callable[..., Any], more_specs: tuple[Any, ...], *more: Any) -> Any:
         def swarms(leaves: list[Any], *more: Any) -> Any:
             return function(*structure.unflatten(leaves), *more)
 
@@ -95,17 +94,21 @@ def _compile(
             swarms, mesh=mesh, in_specs=(specs, *more_specs), out_specs=by_rows, check_vma=False
         )
         leaves = [example(spec, *kind) for spec, kind in zip(specs, types, strict=True)]
-        return jax.jit(sharded).lower(leaves, *more)
+        return jax.jit(sharded).trace(leaves, *more)
 
-    start = lower(block.start, ())
+    start, options = trace(block.start, ()), {}
+    if hardware.platform == "cpu":
+        options = compat.cpu_options(hardware.devices[0], start.jaxpr, alone)
+    start = start.lower()
     with ThreadPoolExecutor(1) as background:
         started = background.submit(start.compile, options)
-        advance = lower(
+        loop = trace(
             functools.partial(block.advance, history=history, stride=stride),
             (by_rows, everywhere),
             jax.tree.map(lambda leaf: example(by_rows, leaf.shape, leaf.dtype), start.out_info),
             example(everywhere, (), np.int32),
-        ).compile(options)
+        )
+        advance = loop.lower().compile(options)
     shardings = NamedSharding(mesh, by_rows), NamedSharding(mesh, everywhere)
     stats = advance.memory_analysis()
     each = 0 if stats is None else stats.temp_size_in_bytes + 2 * stats.output_size_in_bytes

@@ -33,7 +33,8 @@ def run_keys(seed: int, runs: np.ndarray) -> np.ndarray:
     """
     high, low = map(np.uint32, divmod(seed, 2**32))
     schedule = (high, low, high ^ low ^ _PARITY)
-    a, b = np.full(len(runs), high), runs.astype(np.uint32) + low
+    a: np.ndarray = np.full(len(runs), high)
+    b: np.ndarray = runs.astype(np.uint32) + low
     for injection in range(1, 6):
         for bits in _ROTATIONS[(injection - 1) % 2]:
             a = a + b

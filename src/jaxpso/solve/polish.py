@@ -11,6 +11,7 @@ import optax
 from jax import Array
 
 from jaxpso.core.boundary import clamp
+from jaxpso.core.functions import UntraceableError
 from jaxpso.core.points import Points
 from jaxpso.core.problem import Problem
 from jaxpso.core.pytree import evolve, select
@@ -116,7 +117,7 @@ class Polisher:
         try:
             with job.hardware.precision():
                 jit_call(_differentiate, job.shared.problems[0], x, shapes_only=True)
-        except (ValueError, NotImplementedError):
+        except (ValueError, NotImplementedError, UntraceableError):
             return cls(job, on_host, exact=False)
         return cls(job, on_host, exact=True)
 
