@@ -10,6 +10,7 @@ import resource
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from benchmark import header, print_machine, row
@@ -27,7 +28,7 @@ def peak_megabytes() -> float:
 def minimizing(updating: str, runs: int, dims: int, **settings: int) -> tuple[float, float]:
     problem = jaxpso.benchmark("sphere", dims)
     method, seconds = jaxpso.preset("r-pso-clus", updating=updating, **settings), []
-    for iterations in (1, 200, 200):
+    for iterations in (1, 500, 500, 500):
         began = time.perf_counter()
         jaxpso.minimize(problem, method=method, runs=runs, iterations=iterations, progress=False)
         seconds.append(time.perf_counter() - began)
@@ -43,8 +44,8 @@ def sweeping(total: int) -> tuple[float, float, float]:
 
 
 def alone(function: Any, *args: Any, **keywords: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, args, keywords)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args, **keywords).result()
 
 
 def main() -> None:

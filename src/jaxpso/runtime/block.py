@@ -1,5 +1,6 @@
 """A block of runs as pure functions. States are shaped `(rows, problems, ...)`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ def stack_methods(methods: Sequence[Method], dtype: np.dtype) -> Any:
     return jax.tree.map(lambda *values: np.array(values, setting_type(values[0], dtype)), *methods)
 
 
-def start(shared: Shared, rows: Rows) -> State:
+def start(shared: Shared, rows: Rows, *, tiles: int = 1) -> State:
     """Scatter and evaluate every swarm."""
 
     def one(row: Rows) -> State:
@@ -57,11 +58,18 @@ def start(shared: Shared, rows: Rows) -> State:
             shared.problems,
         )
 
-    return jax.vmap(one)(rows)
+    return _over_rows(one, tiles, rows)
 
 
 def advance(
-    shared: Shared, rows: Rows, states: State, count: Array, *, history: bool, stride: int
+    shared: Shared,
+    rows: Rows,
+    states: State,
+    count: Array,
+    *,
+    history: bool,
+    stride: int,
+    tiles: int = 1,
 ) -> tuple[State, Array | None]:
     """Take `count` iterations, and with `history` keep the best value after each."""
 
@@ -78,9 +86,19 @@ def advance(
         values = jnp.zeros(HISTORY_LENGTH, state.fun.dtype) if history else None
         return _repeat(body, (state, values), count, stride)
 
-    return jax.vmap(
-        lambda row, state: over_problems(lambda p, s: one(p, s, row), shared.problems, state)
-    )(rows, states)
+    def one_row(row: Rows, state: State) -> tuple[State, Array | None]:
+        return over_problems(functools.partial(one, row=row), shared.problems, state)
+
+    return _over_rows(one_row, tiles, rows, states)
+
+
+def _over_rows(function: Any, tiles: int, *rows: Any) -> Any:
+    """`vmap`, over one of `tiles` equal parts after another, so that each stays in the cache."""
+    if tiles == 1:
+        return jax.vmap(function)(*rows)
+    parts = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), rows)
+    results = lax.map(lambda part: jax.vmap(function)(*part), parts)
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2), results)
 
 
 def _repeat(body: Any, carry: Any, count: Array, stride: int) -> Any:

@@ -63,18 +63,23 @@ class Program:
 
 
 def program(
-    hardware: Hardware, shared: Shared, rows: Rows, *, history: bool, alone: bool
+    hardware: Hardware, shared: Shared, rows: Rows, *, history: bool, alone: bool, tiles: int
 ) -> Program:
     """The program for arguments of this structure. `alone` says that it may use every core."""
     with hardware.precision():
         leaves, structure = jax.tree.flatten((shared, rows))
         types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-        return _compile(hardware, structure, types, history, alone)
+        return _compile(hardware, structure, types, history, alone, tiles)
 
 
 @functools.lru_cache(CACHED_PROGRAMS)
 def _compile(
-    hardware: Hardware, structure: Any, types: tuple[Any, ...], history: bool, alone: bool
+    hardware: Hardware,
+    structure: Any,
+    types: tuple[Any, ...],
+    history: bool,
+    alone: bool,
+    tiles: int,
 ) -> Program:
     mesh = compat.mesh(hardware.devices, _AXIS)
     by_rows, everywhere = PartitionSpec(_AXIS), PartitionSpec()
@@ -96,14 +101,14 @@ def _compile(
         leaves = [example(spec, *kind) for spec, kind in zip(specs, types, strict=True)]
         return jax.jit(sharded).trace(leaves, *more)
 
-    start, options = trace(block.start, ()), {}
+    start, options = trace(functools.partial(block.start, tiles=tiles), ()), {}
     if hardware.platform == "cpu":
         options = compat.cpu_options(hardware.devices[0], start.jaxpr, alone)
     start = start.lower()
     with ThreadPoolExecutor(1) as background:
         started = background.submit(start.compile, options)
         loop = trace(
-            functools.partial(block.advance, history=history, stride=stride),
+            functools.partial(block.advance, history=history, stride=stride, tiles=tiles),
             (by_rows, everywhere),
             jax.tree.map(lambda leaf: example(by_rows, leaf.shape, leaf.dtype), start.out_info),
             example(everywhere, (), np.int32),

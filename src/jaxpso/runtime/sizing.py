@@ -10,12 +10,15 @@ from jaxpso.runtime.block import HISTORY_LENGTH, Rows, Shared
 from jaxpso.runtime.hardware import Hardware, require_memory
 from jaxpso.runtime.program import GPU_STRIDE, Program, program
 
-# Coordinates evaluated in one iteration of a block: what stays in a core's cache, and on an
+# Coordinates evaluated in one iteration of a tile: what stays in a core's cache, and on an
 # accelerator enough to hide the launches without making the blocks of a sweep slow to finish.
 _CPU_COORDINATES = 2**16
 _ACCELERATOR_COORDINATES = 2**26
-_LONG_RUN = 10_000
-_SLICE_SECONDS = 0.25
+# On a CPU a block is several tiles, which share the cost of a call from Python.
+_MOST_TILES = 32
+_SHORT_RUN, _LONG_RUN = 500, 10_000
+# A slice aims for this many iterations, but for a time within these bounds.
+_SLICE_ITERATIONS, _SLICE_SECONDS = 32, (0.25, 2.0)
 
 
 def run_bytes(particles: int, evaluations: int, dims: int, itemsize: int) -> int:
@@ -45,35 +48,47 @@ def fit_program(
     row_bytes = problems * run_bytes(particles, evaluations, dims, hardware.dtype.itemsize)
     room = _CPU_COORDINATES if hardware.platform == "cpu" else _ACCELERATOR_COORDINATES
     most = int(room / max(1, iterations / _LONG_RUN)) // (problems * evaluations * dims)
+    most_tiles = 1
+    if hardware.platform == "cpu":
+        most_tiles = min(_MOST_TILES, max(1, _SHORT_RUN // max(1, iterations)))
     while True:
         at_work = devices * min(hardware.threads, count)
         require_memory("One run on each device and thread", at_work * row_bytes, free, fix)
         most = max(1, min(most, free // 2 // (at_work * row_bytes)))
         waves = math.ceil(count / (at_work * most))
-        each = math.ceil(count / (at_work * waves))
-        size = each * devices
-        compiled = program(hardware, shared, rows(size), history=history, alone=size >= count)
+        calls = math.ceil(waves / most_tiles)
+        tiles = math.ceil(waves / calls)
+        each = math.ceil(count / (at_work * calls * tiles))
+        size = each * tiles * devices
+        compiled = program(
+            hardware, shared, rows(size), history=history, alone=size >= count, tiles=tiles
+        )
         # Only the compiler knows what the objective needs, so its account has the last word.
-        row_bytes = max(row_bytes, compiled.memory // size)
+        row_bytes = max(row_bytes, compiled.memory // (each * devices))
         if at_work * each * row_bytes <= free * (1 if each == 1 else 0.75):
             return compiled, size
+        most_tiles = 1
 
 
 class Pace:
-    """Cuts a run into calls of a fraction of a second, between which the host can step in.
+    """Cuts a run into short calls, between which the host can step in.
 
     The cuts never change a result: every call runs the same compiled iteration.
     """
 
-    def __init__(self, history: bool) -> None:
+    def __init__(self, history: bool, deadline: float = math.inf) -> None:
+        self._deadline = deadline
         self._most = HISTORY_LENGTH if history else LARGEST_COUNT
         self._count = 1
 
     def advance(self, left: int, call: Callable[[int], Any]) -> tuple[int, Any]:
         """Make `call(count)` for the next slice of `left` iterations; give count and result."""
-        count, began = min(self._count, left, self._most), time.perf_counter()
+        count, began = min(self._count, left, self._most), time.monotonic()
         result = call(count)
-        fitting = int(count * _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6))
+        now, (shortest, longest) = time.monotonic(), _SLICE_SECONDS
+        each = max(now - began, 1e-4) / count
+        seconds = min(max(_SLICE_ITERATIONS * each, shortest), longest, self._deadline - now)
+        fitting = round(seconds / each)
         fitting -= fitting % GPU_STRIDE if fitting > GPU_STRIDE else 0
         self._count = max(1, min(fitting, GPU_STRIDE * self._count))
         return count, result

@@ -41,7 +41,7 @@ class Session:
         """Iterate until something stops it, and give the status of the unfinished runs."""
         job, deadline = self._job, time.monotonic() + (math.inf if max_time is None else max_time)
         self._begin()
-        pace = Pace("history" in self._traces)
+        pace = Pace("history" in self._traces, deadline)
         singly = callback or "positions" in self._traces or self._driver.interruptible
         record = self._outcome()[0]
         done = int(record.iteration.max())
