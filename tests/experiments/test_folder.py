@@ -111,12 +111,16 @@ def test_a_full_disk_and_a_second_writer_lose_nothing(tmp_path, monkeypatch):
 
 LONG = {"grid": {"c1": [1, 1.5]}, "runs": 3000, "iterations": 400, "dtype": "float64"}
 SWEEP = f"""
-    import sys, jax, jaxpso
+    import sys, time, jax, jaxpso
+    from jaxpso.experiments import folder, sweep
     out, *cluster = sys.argv[1:]
     if cluster:
         address, process = cluster
         jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address,
                                    cluster_detection_method="deactivate")
+    else:  # However fast the machine, store one block and then wait to be killed.
+        sweep._PART_ROWS, store = 1, folder.Folder.add_part
+        folder.Folder.add_part = lambda *part: (store(*part), time.sleep(120))
     table = jaxpso.sweep(jaxpso.benchmark("sphere", 10), "riw-pso", out=out, **{LONG})
     print(len(table), table.fun.sum())
 """

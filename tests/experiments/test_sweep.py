@@ -52,7 +52,7 @@ def test_each_objective_sees_only_its_own_points_in_one_program(compilations):
     seen = []
 
     def watched(x):
-        jax.debug.callback(lambda x: seen.append(float(x[0])), x)
+        jax.debug.callback(lambda x: seen.append(x.item()), x)
         return x[0]
 
     problems = [jaxpso.Problem(watched, [(10, 11)]), jaxpso.Problem(sphere, [(0, 1)])]

@@ -2,6 +2,7 @@ import functools
 import types
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from helpers import BOX, sphere

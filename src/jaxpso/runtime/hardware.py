@@ -109,6 +109,9 @@ def require_memory(what: str, needed: int, free: int, fix: str) -> None:
     """Refuse work that cannot fit, before any of it is done."""
     if needed > free:
         raise MemoryError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
-            f"but {free / 1e9:,.1f} GB is free. {fix}"
+            f"{what} would need about {_size(needed)} of memory, but {_size(free)} is free. {fix}"
         )
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

@@ -64,10 +64,9 @@ def fit_program(
             hardware, shared, rows(size), history=history, alone=size >= count, tiles=tiles
         )
         # Only the compiler knows what the objective needs, so its account has the last word.
-        row_bytes = max(row_bytes, compiled.memory // (each * devices))
-        if at_work * each * row_bytes <= free * (1 if each == 1 else 0.75):
+        if at_work * compiled.memory // devices <= free * (1 if size == devices else 0.75):
             return compiled, size
-        most_tiles = 1
+        row_bytes, most_tiles = max(row_bytes, math.ceil(compiled.memory / size)), 1
 
 
 class Pace:
