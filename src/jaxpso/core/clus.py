@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.core.boundary import clamp
 from jaxpso.core.box import Box
@@ -97,11 +97,16 @@ class CLUS:
         t = jnp.minimum(jnp.arange(1, max(self.max_t, 1) + 1, dtype=jnp.int32), max_t)
         share = t.astype(dtype) / max_t.astype(dtype)
         log_q = jnp.log(self.max_r * share + self.min_r * (1 - share))
-        log_r = jnp.cumsum(jnp.append(jnp.log(self.max_r), log_q[:-1]))
+        log_r = _running_sum(jnp.append(jnp.log(self.max_r), log_q[:-1]))
         if not immediate:
             return _AllTrials(self.donors, box, self._trials, _radius(log_r))
         window = min(_WINDOW, len(t)) if ahead else 1
         return _NextTrials(self.donors, box, self._trials, log_r, log_q, window)
+
+
+def _running_sum(terms: Array) -> Array:
+    """`jnp.cumsum`, which the newest JAX would turn into a loop on a GPU."""
+    return lax.reduce_window(terms, 0.0, lax.add, terms.shape, (1,), [(len(terms) - 1, 0)])
 
 
 def _radius(log_r: Array) -> Array:
