@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.runtime import block, compat, hardware
+from jaxpso.runtime import block, compat, hardware, sizing
 from jaxpso.runtime.budget import stopping_rules
 from jaxpso.runtime.seeds import read_seed, run_keys
 
@@ -46,6 +46,17 @@ def test_this_jax_accepts_the_cpu_options():
     assert plain
     assert wavy
     assert (plain != wavy) == (jax.__version_info__ >= (0, 12))
+
+
+def test_tiles_and_blocks_change_no_result(monkeypatch):
+    def sweep():
+        problems = [jaxpso.benchmark(name, 3) for name in ("sphere", "noisy_quartic")]
+        options = {"runs": 151, "iterations": 5, "history": True, "dtype": "float64"}
+        return np.stack(jaxpso.sweep(problems, "riw-pso", **options)["history"])
+
+    whole = sweep()
+    monkeypatch.setattr(sizing, "_CPU_COORDINATES", 2 * 2 * 20 * 3)  # two rows to a tile
+    np.testing.assert_allclose(sweep(), whole, rtol=1e-9)
 
 
 def test_a_tpu_refuses_float64(monkeypatch):

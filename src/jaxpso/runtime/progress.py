@@ -13,7 +13,7 @@ def progress_bar(total: int, unit: str, show: bool, done: int = 0) -> Any:
         total=total,
         initial=done,
         unit=unit,
-        unit_scale=True,
+        unit_scale=total >= 100_000,
         disable=not show,
         delay=_QUIET_SECONDS,
         mininterval=0.5,
