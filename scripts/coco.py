@@ -178,6 +178,8 @@ def main() -> None:
                 f"| {dims} | {name} | {score:.3f} | {' | '.join(groups)} | {overhead:.1f} |",
                 flush=True,
             )
+        pool.close()
+        pool.join()
 
 
 if __name__ == "__main__":
