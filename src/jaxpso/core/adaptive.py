@@ -98,7 +98,7 @@ class _Trials:
 
         valley, median = memory.valley, g
         if search.samples:
-            ranks = points.rows(0, search.samples).ranks()
+            ranks = points.head(search.samples).ranks()
             valley = valley.learn(memory.normals, ranks, self.box.upper - self.box.lower)
             median = points.take(first(ranks == search.samples // 2))
 

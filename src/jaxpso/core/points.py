@@ -83,9 +83,9 @@ class Points(NamedTuple):
         ahead = jnp.where(earlier, ~rows.beats(columns), columns.beats(rows))
         return ahead.sum(axis=1, dtype=jnp.int32)
 
-    def rows(self, start: int, stop: int) -> "Points":
-        """A stretch of a batch."""
-        return jax.tree.map(lambda a: a[start:stop], self)
+    def head(self, count: int) -> "Points":
+        """The first `count` points of a batch."""
+        return jax.tree.map(lambda a: a[:count], self)
 
     def take(self, index: Array) -> "Points":
         """The points at these positions."""

@@ -96,9 +96,8 @@ def _over_rows(function: Any, tiles: int, *rows: Any) -> Any:
     """`vmap`, over one of `tiles` equal parts after another, so that each stays in the cache."""
     if tiles == 1:
         return jax.vmap(function)(*rows)
-    parts = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), rows)
-    results = lax.map(lambda part: jax.vmap(function)(*part), parts)
-    return jax.tree.map(lambda a: lax.collapse(a, 0, 2), results)
+    count = len(jax.tree.leaves(rows)[0])
+    return lax.map(lambda row: function(*row), rows, batch_size=count // tiles)
 
 
 def _repeat(body: Any, carry: Any, count: Array, stride: int) -> Any:
