@@ -35,9 +35,9 @@ def passes(python: str, jax: str, arguments: list[str]) -> bool:
         own, requirement = f"{folder}/bin/python", "jax" if jax == "newest" else f"jax=={jax}"
         commands = [
             [python, "-m", "venv", folder],
-            [own, "-m", "pip", "install", "--quiet", requirement, "-e", ".[test]"],
+            [own, "-m", "pip", "install", "--quiet", requirement, ".[test]"],
             [own, "-c", "import jax, sys; print('JAX', jax.__version__, 'on', sys.version)"],
-            [own, "-m", "pytest", "-q", "-n", "auto", *arguments],
+            [own, "-P", "-m", "pytest", "-q", "-n", "auto", *arguments],
         ]
         return all(subprocess.run(command, cwd=ROOT).returncode == 0 for command in commands)
 

@@ -37,7 +37,7 @@ class Spy:
 
 def start_python(code, *arguments, devices=1, cwd=None):
     env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    command = [sys.executable, "-P", "-c", textwrap.dedent(code), *map(str, arguments)]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, env=env, cwd=cwd, stdout=pipe, stderr=pipe, text=True)
 
