@@ -4,14 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxpso.benchmarks.catalogue import benchmark
-from jaxpso.core.adaptive import AdaptiveCLUS
-from jaxpso.core.box import Box
-from jaxpso.core.clus import CLUS
-from jaxpso.core.inertia import Inertia
-from jaxpso.core.loop import State, init, run, step
-from jaxpso.core.presets import preset
-from jaxpso.core.problem import Problem
-from jaxpso.core.swarm import PSO
+from jaxpso.loop import State, init, run, step
+from jaxpso.methods.adaptive import AdaptiveCLUS
+from jaxpso.methods.clus import CLUS
+from jaxpso.methods.inertia import Inertia
+from jaxpso.methods.presets import preset
+from jaxpso.methods.swarm import PSO
+from jaxpso.problems.box import Box
+from jaxpso.problems.problem import Problem
 from jaxpso.solve.host import on_host
 from jaxpso.solve.minimize import minimize
 from jaxpso.solve.optimizer import Optimizer

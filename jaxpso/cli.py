@@ -16,8 +16,8 @@ import numpy as np
 
 import jaxpso
 from jaxpso.benchmarks.catalogue import CATALOGUE
-from jaxpso.core.presets import DEFAULT_METHOD, PRESETS
-from jaxpso.core.swarm import UPDATING
+from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS
+from jaxpso.methods.swarm import UPDATING
 
 _INTERRUPTED = 130
 

@@ -23,9 +23,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxpso
-from jaxpso.core.presets import PRESETS
 from jaxpso.experiments.grid import read_grid
 from jaxpso.experiments.plan import Plan, make_cells
+from jaxpso.methods.presets import PRESETS
 from jaxpso.runtime import block, compat
 from jaxpso.runtime.budget import stopping_rules
 from jaxpso.runtime.hardware import Hardware

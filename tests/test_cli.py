@@ -3,7 +3,7 @@ import pytest
 import jaxpso
 from jaxpso.benchmarks.catalogue import CATALOGUE
 from jaxpso.cli import main
-from jaxpso.core.presets import PRESETS
+from jaxpso.methods.presets import PRESETS
 
 
 def test_run_prints_the_figures_of_minimize(capsys):

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from jaxpso.analysis import drawing
 from jaxpso.core.checks import whole
-from jaxpso.core.functions import UntraceableError
-from jaxpso.core.problem import Problem
+from jaxpso.problems.functions import UntraceableError
+from jaxpso.problems.problem import Problem
 from jaxpso.solve import host
 from jaxpso.solve.result import Result
 

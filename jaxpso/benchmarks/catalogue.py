@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxpso.benchmarks import functions as f
 from jaxpso.benchmarks import moving
-from jaxpso.core.box import Box
 from jaxpso.core.checks import one_of, real, whole
-from jaxpso.core.problem import Problem
+from jaxpso.problems.box import Box
+from jaxpso.problems.problem import Problem
 
 DEFAULT_DIMS = 30
 DEFAULT_SHIFT = 0.4

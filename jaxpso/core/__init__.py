@@ -1,1 +1,1 @@
-"""The algorithms as pure JAX functions of one run. No I/O, no devices, no pandas."""
+"""What everything is made of: pytrees, checks, random draws, ranked points, faces of a box."""

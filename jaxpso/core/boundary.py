@@ -1,12 +1,21 @@
 """Keeping points in the box."""
 
+from typing import Any, Protocol
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.core.box import Box
-
 BOUNDARIES = ("clip", "reflect", "wrap")
 _MARGIN = 0.05
+
+
+class Faces(Protocol):
+    """The lower and upper faces of a box, as flat vectors."""
+
+    @property
+    def lower(self) -> Any: ...
+    @property
+    def upper(self) -> Any: ...
 
 
 def clamp(x: Array, lower: Array, upper: Array) -> Array:
@@ -16,12 +25,12 @@ def clamp(x: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(x < upper, x, upper)
 
 
-def scatter(box: Box, fractions: Array) -> Array:
+def scatter(box: Faces, fractions: Array) -> Array:
     """The points that lie these fractions of the way across the box."""
     return clamp(box.lower[None] + fractions * (box.upper - box.lower)[None], box.lower, box.upper)
 
 
-def fold(box: Box, x: Array) -> Array:
+def fold(box: Faces, x: Array) -> Array:
     """Mirror rows of `x` into the box, smoothly: a face becomes the bottom of a parabola.
 
     Clipping would show a sampler flat ground outside the box, and plain mirrors a sharp ridge.
@@ -37,7 +46,7 @@ def fold(box: Box, x: Array) -> Array:
     return jnp.where((u > m) & (u < 1 - m), x, folded)
 
 
-def confine(boundary: str, box: Box, x: Array, v: Array) -> tuple[Array, Array]:
+def confine(boundary: str, box: Faces, x: Array, v: Array) -> tuple[Array, Array]:
     """Bring particles back from at most one width outside the box."""
     inside = clamp(x, box.lower, box.upper)
     if boundary == "clip":

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpso.core.pytree import once
+from jaxpso.core.pytree import barrier
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _LANES = np.array([0x243F6A88, 0x85A308D3], np.uint32)
@@ -45,7 +45,7 @@ class Draws(NamedTuple):
             for word in jax.random.key_data(key):
                 lane = _mix(lane + word, salt)
             lanes.append(lane)
-        return once(cls(*lanes))
+        return barrier(cls(*lanes))
 
     def _hash(self, name: str, shape: tuple[int, ...], first: ArrayLike) -> Array:
         offset, salt = np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4")
@@ -56,7 +56,7 @@ class Draws(NamedTuple):
     def words(self, name: str, shape: tuple[int, ...], first: ArrayLike = 0) -> Array:
         """Uniform 32-bit words."""
         words = self._hash(name, shape, first)
-        return (once(words) if shape else words).reshape(shape)
+        return (barrier(words) if shape else words).reshape(shape)
 
     def uniform(
         self, name: str, shape: tuple[int, ...], dtype: DTypeLike, first: ArrayLike = 0
@@ -68,13 +68,13 @@ class Draws(NamedTuple):
         """Standard normal."""
         odd = (self.words(name, shape) >> 8) | 1
         centred = odd.astype(jnp.float32) * 2.0**-23 - 1
-        return once((math.sqrt(2) * lax.erf_inv(centred)).astype(dtype))
+        return barrier((math.sqrt(2) * lax.erf_inv(centred)).astype(dtype))
 
     def integers(
         self, name: str, shape: tuple[int, ...], count: int, first: ArrayLike = 0
     ) -> Array:
         """Uniform on 0 .. count - 1, to within `count / 2**32`. Unsigned, for cheap indexing."""
-        return once(lax.rem(self._hash(name, shape, first), np.uint32(count))).reshape(shape)
+        return barrier(lax.rem(self._hash(name, shape, first), np.uint32(count))).reshape(shape)
 
     def keys(self, name: str, rows: int, first: ArrayLike = 0) -> Array:
         """JAX keys, for an objective that draws its own noise."""

@@ -61,7 +61,7 @@ def select(condition: jax.Array, chosen: T, other: T) -> T:
     return jax.tree.map(where, chosen, other)
 
 
-def once(tree: T) -> T:
+def barrier(tree: T) -> T:
     """Have a CPU compute these arrays once and keep them.
 
     XLA's CPU compiler would repeat their arithmetic inside every consumer, in loops too tangled

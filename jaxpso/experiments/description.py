@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxpso.core.protocol import Method
 from jaxpso.experiments.grid import label_grid
 from jaxpso.experiments.plan import Plan
+from jaxpso.methods.protocol import Method
 from jaxpso.runtime.identity import describe, describe_problem
 
 # What NumPy spends on each small array, in numbers.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpso.core.checks import whole
-from jaxpso.core.inertia import Schedule
+from jaxpso.methods.inertia import Schedule
 from jaxpso.runtime.hardware import host_memory, require_memory
 from jaxpso.runtime.identity import describe
 

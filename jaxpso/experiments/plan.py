@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxpso.benchmarks.catalogue import benchmark
 from jaxpso.core.checks import one_of
-from jaxpso.core.clus import CLUS
-from jaxpso.core.presets import PRESETS, as_method, configure, setting_names
-from jaxpso.core.problem import Problem
-from jaxpso.core.protocol import Method
 from jaxpso.core.pytree import evolve
-from jaxpso.core.stopping import Rules
+from jaxpso.loop import Rules
+from jaxpso.methods.clus import CLUS
+from jaxpso.methods.presets import PRESETS, as_method, configure, setting_names
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.problem import Problem
 from jaxpso.runtime.block import Rows, Shared, make_shared, stack_methods
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.seeds import run_keys

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpso.core.checks import whole
-from jaxpso.core.presets import DEFAULT_METHOD
 from jaxpso.experiments import hosts
 from jaxpso.experiments.description import describe_sweep, extra_bytes
 from jaxpso.experiments.execute import Columns, Execution
@@ -21,6 +20,7 @@ from jaxpso.experiments.folder import Folder
 from jaxpso.experiments.grid import read_grid
 from jaxpso.experiments.plan import Plan, make_cells, read_methods, read_problems
 from jaxpso.experiments.table import Table
+from jaxpso.methods.presets import DEFAULT_METHOD
 from jaxpso.runtime.budget import affordable_iterations, stopping_rules
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.identity import difference

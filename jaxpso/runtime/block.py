@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.core.loop import State, begin, iterate
-from jaxpso.core.moves import setting_type
-from jaxpso.core.problem import Objective, Problem, cast
-from jaxpso.core.protocol import Method
 from jaxpso.core.pytree import evolve
-from jaxpso.core.stopping import Rules
+from jaxpso.loop import Rules, State, begin, iterate
+from jaxpso.methods.moves import setting_type
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.problem import Objective, Problem, cast
 from jaxpso.runtime.stack import over_problems
 
 # The most iterations that one call can record.

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxpso.core.checks import LARGEST_COUNT, real, whole
-from jaxpso.core.loop import DEFAULT_ITERATIONS, Record
-from jaxpso.core.protocol import Method
-from jaxpso.core.stopping import Rules
+from jaxpso.loop import DEFAULT_ITERATIONS, Record, Rules
+from jaxpso.methods.protocol import Method
 
 # Why a run ended, and whether that is a success when no target was missed.
 STATUSES = {

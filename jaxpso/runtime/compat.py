@@ -24,7 +24,7 @@ def mesh(devices: tuple[Any, ...], axis: str) -> Mesh:
 def cpu_options(device: Any, jaxpr: Any, split_loops: bool) -> dict[str, Any]:
     """The options for XLA's CPU compiler that suit a swarm, if this version knows them.
 
-    - Before 0.12, XLA drops the barriers of `core.pytree.once` before it fuses loops.
+    - Before 0.12, XLA drops the barriers of `core.pytree.barrier` before it fuses loops.
     - Splitting one small loop over threads costs more than it saves. Runs are spread instead.
     - A whole loop merged into one kernel is not vectorized well, and before 0.12 a barrier
       inside it crashes the compiler.

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxpso.core.boundary import scatter
 from jaxpso.core.draws import Draws
-from jaxpso.core.inertia import Schedule
-from jaxpso.core.moves import evaluate
-from jaxpso.core.problem import Problem, cast
+from jaxpso.methods.inertia import Schedule
+from jaxpso.methods.moves import evaluate
+from jaxpso.problems.problem import Problem, cast
 from jaxpso.runtime.program import jit_call
 
 # Code cannot be compared, so functions are known by some of their values. Those may differ by

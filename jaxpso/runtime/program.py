@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxpso.core.loop import State
+from jaxpso.loop import State
 from jaxpso.runtime import block, compat
 from jaxpso.runtime.block import Rows, Shared
 from jaxpso.runtime.hardware import Hardware

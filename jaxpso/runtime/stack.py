@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.core.box import Box
-from jaxpso.core.problem import Problem
 from jaxpso.core.pytree import evolve, pytree
+from jaxpso.problems.box import Box
+from jaxpso.problems.problem import Problem
 
 AXIS = "problems"
 

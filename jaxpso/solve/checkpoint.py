@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso.core.inertia import Inertia
-from jaxpso.core.loop import State
+from jaxpso.loop import State
+from jaxpso.methods.inertia import Inertia
 from jaxpso.runtime.files import write_atomically
 from jaxpso.runtime.identity import describe, describe_problem, difference
 from jaxpso.solve.job import Job
 
 FORMAT = "jaxpso checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 def _named(state: State) -> dict[str, Any]:
@@ -85,6 +85,8 @@ class Checkpoint:
             raise self._refusal(f"has format {version}, newer than {VERSION}. Upgrade jaxpso")
         if found := difference(work, self._work):
             raise self._refusal(f"holds other work ({found}). Repeat the call that made it")
+        if version == 1:
+            return {name.replace(".valley.", ".gaussian."): a for name, a in arrays.items()}
         return arrays
 
     def _refusal(self, why: str) -> ValueError:

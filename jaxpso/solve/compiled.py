@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso.core.loop import Record, State
+from jaxpso.loop import Record, State
 from jaxpso.runtime.program import Program
 from jaxpso.runtime.sizing import fit_program
 from jaxpso.solve.job import Job

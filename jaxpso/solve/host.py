@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso.core.functions import BadValueError, Function, one_number
-from jaxpso.core.loop import Record, State
-from jaxpso.core.problem import Problem
 from jaxpso.core.pytree import is_traced
+from jaxpso.loop import Record, State
+from jaxpso.problems.functions import BadValueError, Function, one_number
+from jaxpso.problems.problem import Problem
 from jaxpso.solve.job import Job
 from jaxpso.solve.stepper import Stepper
 

@@ -7,13 +7,12 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxpso.core.constraints import EQUALITY_TOLERANCE, as_constraints
-from jaxpso.core.functions import Function
-from jaxpso.core.loop import Record, State
-from jaxpso.core.problem import Problem, as_args, as_integrality
-from jaxpso.core.protocol import Method
 from jaxpso.core.pytree import evolve
-from jaxpso.core.stopping import Rules
+from jaxpso.loop import Record, Rules, State
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.constraints import EQUALITY_TOLERANCE, as_constraints
+from jaxpso.problems.functions import Function
+from jaxpso.problems.problem import Problem, as_args, as_integrality
 from jaxpso.runtime.block import Rows, Shared, make_shared, stack_methods
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.seeds import run_keys

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jaxpso.core.checks import real, whole
-from jaxpso.core.functions import UntraceableError
-from jaxpso.core.presets import DEFAULT_METHOD, as_method
-from jaxpso.core.problem import Problem, starting_points
-from jaxpso.core.protocol import Method
+from jaxpso.methods.presets import DEFAULT_METHOD, as_method
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.functions import UntraceableError
+from jaxpso.problems.problem import Problem, starting_points
 from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
 from jaxpso.runtime.hardware import Hardware, host_memory, require_memory
 from jaxpso.runtime.seeds import read_seed

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpso.core.checks import LARGEST_COUNT
-from jaxpso.core.presets import DEFAULT_METHOD, as_method
-from jaxpso.core.problem import Problem, starting_points
-from jaxpso.core.protocol import Method
+from jaxpso.methods.presets import DEFAULT_METHOD, as_method
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.problem import Problem, starting_points
 from jaxpso.runtime.budget import affordable_iterations, stopping_rules
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.seeds import read_seed

@@ -11,10 +11,10 @@ import optax
 from jax import Array
 
 from jaxpso.core.boundary import clamp
-from jaxpso.core.functions import UntraceableError
 from jaxpso.core.points import Points
-from jaxpso.core.problem import Problem
 from jaxpso.core.pytree import evolve, select
+from jaxpso.problems.functions import UntraceableError
+from jaxpso.problems.problem import Problem
 from jaxpso.runtime.program import jit_call
 from jaxpso.solve import host
 from jaxpso.solve.job import Job

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso.core.loop import Record
+from jaxpso.loop import Record
 from jaxpso.runtime.budget import STATUSES, status_codes
 from jaxpso.solve.job import Job
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpso.core.loop import Record
 from jaxpso.core.points import Points
+from jaxpso.loop import Record
 from jaxpso.runtime.progress import progress_bar
 from jaxpso.runtime.sizing import Pace
 from jaxpso.solve.checkpoint import Checkpoint

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.draws import Draws
-from jaxpso.core.loop import Record, State, conclude, first_positions, first_state, next_turn
 from jaxpso.core.points import Points
-from jaxpso.core.protocol import Swarm
 from jaxpso.core.pytree import evolve
+from jaxpso.loop import Record, State, conclude, first_positions, first_state, next_turn
+from jaxpso.methods.protocol import Swarm
 from jaxpso.runtime.block import Rows, Shared
 from jaxpso.solve.job import Job
 
@@ -46,19 +46,21 @@ def _stage(move: int, shared: Shared, row: Rows, state: State) -> tuple[Any, Any
 
 
 @_for_each_run
-def _propose(move: int, shared: Shared, row: Rows, state: State, swarm: Swarm, done: Array) -> Any:
+def _propose(
+    move: int, shared: Shared, row: Rows, state: State, swarm: Swarm, cursor: Array
+) -> Any:
     current, turn = _stage(move, shared, row, state)
-    swarm, x = current.propose(turn, swarm, done)
+    swarm, x = current.propose(turn, swarm, cursor)
     return swarm, x, shared.problems[0]._snap(x)
 
 
 @_for_each_run
 def _accept(
-    move: int, shared: Shared, row: Rows, state: State, swarm: Swarm, done: Array, told: Points
+    move: int, shared: Shared, row: Rows, state: State, swarm: Swarm, cursor: Array, told: Points
 ) -> State:
     """The state that the iteration would leave if it ended after these points."""
     current, turn = _stage(move, shared, row, state)
-    swarm, _ = current.accept(turn, swarm, done, Points.scored(*told))
+    swarm, _ = current.accept(turn, swarm, cursor, Points.scored(*told))
     return shared.rules.hold(state, conclude(state, swarm, shared.problems[0]), LARGEST_COUNT)
 
 
@@ -75,7 +77,7 @@ class Stepper:
         x, snapped, sizes = self._call(_scatter, None)
         self._sizes = [int(size[0]) for size in sizes]
         self._asked: tuple[Any, Any, Any] | None = None, x, snapped
-        self._move, self._done = 0, 0
+        self._move, self._cursor = 0, 0
         self._latest: Any = None
         self.state: Any = None
 
@@ -97,7 +99,7 @@ class Stepper:
         """The points that are waiting for values, shaped `(runs, count, dims)`."""
         if self._asked is None:
             self._asked = self._call(
-                _propose, self._move, self.state, self._latest.swarm, self._cursor()
+                _propose, self._move, self.state, self._latest.swarm, self._cursors()
             )
         return np.array(self._asked[2], np.float64)
 
@@ -110,10 +112,10 @@ class Stepper:
         if self.state is None:
             self.restore(self._call(_begin, None, told))
             return
-        self._latest = self._call(_accept, self._move, self.state, swarm, self._cursor(), told)
-        self._asked, self._done = None, self._done + fun.shape[1]
-        while self._move < len(self._sizes) and self._done >= self._sizes[self._move]:
-            self._move, self._done = self._move + 1, 0
+        self._latest = self._call(_accept, self._move, self.state, swarm, self._cursors(), told)
+        self._asked, self._cursor = None, self._cursor + fun.shape[1]
+        while self._move < len(self._sizes) and self._cursor >= self._sizes[self._move]:
+            self._move, self._cursor = self._move + 1, 0
         if self._move == len(self._sizes):
             self.state, self._move = self._latest, 0
 
@@ -126,8 +128,8 @@ class Stepper:
         """The best so far, an unfinished iteration's points included."""
         return jax.device_get(self._latest.record._replace(iteration=self.state.iteration))
 
-    def _cursor(self) -> np.ndarray:
-        return np.full(self._job.runs, self._done, np.int32)
+    def _cursors(self) -> np.ndarray:
+        return np.full(self._job.runs, self._cursor, np.int32)
 
     def _call(self, function: Any, move: int | None, *more: Any) -> Any:
         with self._job.hardware.precision():

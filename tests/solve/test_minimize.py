@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.core.presets import PRESETS
+from jaxpso.methods.presets import PRESETS
 from jaxpso.runtime import program
 
 

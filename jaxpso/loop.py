@@ -1,4 +1,4 @@
-"""One run: its state, its start, and its iterations."""
+"""One run: its state, its start, its iterations, and the rules that end it."""
 
 from typing import Any, NamedTuple
 
@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 from jaxpso.core.boundary import clamp, scatter
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
-from jaxpso.core.moves import evaluate, play, prepare
 from jaxpso.core.points import Points
-from jaxpso.core.presets import as_method
-from jaxpso.core.problem import Objective, Problem, starting_points
-from jaxpso.core.protocol import Method, Move, Swarm, Turn
 from jaxpso.core.pytree import is_traced, select
+from jaxpso.methods.moves import evaluate, play, prepare
+from jaxpso.methods.presets import as_method
+from jaxpso.methods.protocol import Method, Move, Swarm, Turn
+from jaxpso.problems.problem import Objective, Problem, starting_points
 
 DEFAULT_ITERATIONS = 1000
 
@@ -160,3 +160,31 @@ def iterate(key: Array, state: State, problem: Objective, moves: tuple[Move, ...
         swarm = play(move, turn, swarm, problem, evaluations)
         evaluations += move.size
     return conclude(state, swarm, problem)
+
+
+class Rules(NamedTuple):
+    """Stop at `target`, or after `stall` iterations without a better point.
+
+    No rule is NaN and the largest int32, so that adding one compiles nothing. The methods take
+    JAX or NumPy arrays, of one run or many.
+    """
+
+    target: Any
+    stall: Any
+
+    def reached(self, record: Record) -> Any:
+        """Whether the run is at its target."""
+        return record.best.reaches(self.target)
+
+    def stalled(self, record: Record) -> Any:
+        """Whether the run has gone too long without improving."""
+        return record.iteration - record.improved_at >= self.stall
+
+    def ended(self, record: Record, iterations: Any) -> Any:
+        """Whether a rule or the end of its budget has stopped the run."""
+        return self.reached(record) | self.stalled(record) | (record.iteration >= iterations)
+
+    def hold(self, before: State, after: State, iterations: Any) -> State:
+        """Keep the record of a run that had already ended. Its swarm no longer matters."""
+        ended = self.ended(before.record, iterations)
+        return after._replace(record=select(ended, before.record, after.record))

@@ -6,8 +6,8 @@ from helpers import BOX, Spy, sphere
 from scipy import stats
 
 import jaxpso
-from jaxpso.core.clus import _trials
 from jaxpso.core.draws import Draws
+from jaxpso.methods.clus import _trials
 
 
 @pytest.mark.parametrize("updating", ["deferred", "immediate"])

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.core.boundary import scatter
-from jaxpso.core.box import Box
 from jaxpso.core.checks import real
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.protocol import Move, Swarm, Turn
 from jaxpso.core.pytree import assign, evolve, pytree
+from jaxpso.methods.protocol import Move, Swarm, Turn
+from jaxpso.problems.box import Box
 
 
 @pytree
@@ -50,13 +50,13 @@ class _Sample:
     size = 1
     at_once = True
 
-    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
+    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
         x, d, box = swarm.leader.x, swarm.memory, self.box
         near = evolve(box, lower=jnp.maximum(x - d, box.lower), upper=jnp.minimum(x + d, box.upper))
         y = scatter(near, turn.draws.uniform("sample", (1, box.dims), x.dtype))
         return swarm._replace(position=y), y
 
-    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, int]:
+    def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, int]:
         y = points.best()
         d = jnp.where(y.beats(swarm.leader), swarm.memory, swarm.memory * self.shrink)
         return swarm._replace(leader=swarm.leader.improved_by(y), memory=d), self.size

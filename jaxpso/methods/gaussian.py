@@ -32,11 +32,12 @@ def _dot(a: Array, b: Array) -> Array:
 
 def mirrored_normals(draws: Draws, count: int, like: Array) -> Array:
     """Standard normal rows in opposite pairs."""
+    # The name of a draw is part of the random stream, which a seed must keep.
     z = draws.normal("valley", ((count + 1) // 2, len(like)), like.dtype)
     return jnp.concatenate([z, -z])[:count]
 
 
-class Valley(NamedTuple):
+class Gaussian(NamedTuple):
     """Samples are `centre + width * (shape @ z)`, so `shape` is free of the variables' units."""
 
     centre: Array
@@ -44,7 +45,7 @@ class Valley(NamedTuple):
     path: Array
 
     @classmethod
-    def around(cls, centre: Array, spread: Array) -> "Valley":
+    def around(cls, centre: Array, spread: Array) -> "Gaussian":
         """Independent variables, with these deviations in widths of the box."""
         shape = jnp.diag(spread) if len(spread) <= FULL_MATRIX_DIMS else spread
         return cls(centre, shape, jnp.zeros_like(centre))
@@ -53,7 +54,7 @@ class Valley(NamedTuple):
         """Rows of normals as steps, in widths of the box."""
         return _dot(z, self.shape.T) if self.shape.ndim == 2 else z * self.shape[None]
 
-    def learn(self, z: Array, ranks: Array, width: Array) -> "Valley":
+    def learn(self, z: Array, ranks: Array, width: Array) -> "Gaussian":
         """Move toward the better samples, stretch along them, and shrink along the worse."""
         (count, dims), full = z.shape, self.shape.ndim == 2
         table = rank_weights(count)
@@ -84,4 +85,4 @@ class Valley(NamedTuple):
         excess = jnp.linalg.norm(path) / expected_length - 1
         shape = shape * jnp.exp(jnp.minimum(path_rate / damping * excess, 1))
         reach = jnp.linalg.norm(shape, axis=1, keepdims=True) if full else jnp.abs(shape)
-        return Valley(centre, shape / jnp.maximum(reach, 1), path)
+        return Gaussian(centre, shape / jnp.maximum(reach, 1), path)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.core.boundary import clamp, fold, scatter
-from jaxpso.core.box import Box
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, first
-from jaxpso.core.protocol import Move, Swarm, Turn
-from jaxpso.core.pytree import assign, is_traced, once, pytree, select, static
-from jaxpso.core.valley import Valley, mirrored_normals
+from jaxpso.core.pytree import assign, barrier, is_traced, pytree, select, static
+from jaxpso.methods.gaussian import Gaussian, mirrored_normals
+from jaxpso.methods.protocol import Move, Swarm, Turn
+from jaxpso.problems.box import Box
 
 # The Gaussian starts with this share of the personal bests' standard deviation.
 _SPREAD = 0.4
@@ -23,7 +23,7 @@ _SPREAD = 0.4
 class Memory(NamedTuple):
     """The Gaussian, and how long the leader and the median sample have gone without a record."""
 
-    valley: Valley
+    gaussian: Gaussian
     normals: Array
     records: Points
     idle: Array
@@ -58,7 +58,7 @@ class AdaptiveCLUS:
         unset = personal.take(jnp.zeros(2, jnp.int32)).only(jnp.zeros(2, bool))
         idle = jnp.stack([jnp.int32(0), self.patience])
         return Memory(
-            Valley.around(x, x * 0), jnp.zeros((self.samples, len(x)), x.dtype), unset, idle
+            Gaussian.around(x, x * 0), jnp.zeros((self.samples, len(x)), x.dtype), unset, idle
         )
 
     def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
@@ -74,39 +74,39 @@ class _Trials:
     size: int
     at_once = True
 
-    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
+    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
         search, box, memory, g = self.search, self.box, swarm.memory, swarm.leader.x
         width = box.upper - box.lower
 
         spread = (swarm.personal.x / jnp.where(width > 0, width, 1)[None]).std(axis=0)
         refit = memory.idle[1] >= search.patience
-        valley = once(select(refit, Valley.around(g, _SPREAD * spread), memory.valley))
-        z = once(mirrored_normals(turn.draws, search.samples, g))
+        gaussian = barrier(select(refit, Gaussian.around(g, _SPREAD * spread), memory.gaussian))
+        z = barrier(mirrored_normals(turn.draws, search.samples, g))
         trials = [
-            fold(box, valley.centre[None] + width[None] * valley.steps(z)),
+            fold(box, gaussian.centre[None] + width[None] * gaussian.steps(z)),
             _probes(turn.draws, search.probes, g, width),
         ]
-        y = jnp.concatenate([once(clamp(part, box.lower, box.upper)) for part in trials])
-        return swarm._replace(memory=memory._replace(valley=valley, normals=z)), once(y)
+        y = jnp.concatenate([barrier(clamp(part, box.lower, box.upper)) for part in trials])
+        return swarm._replace(memory=memory._replace(gaussian=gaussian, normals=z)), barrier(y)
 
-    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, int]:
+    def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, int]:
         search, memory, p = self.search, swarm.memory, swarm.personal
 
         is_best = jnp.arange(len(p.x), dtype=jnp.int32) == p.argbest()
-        p = once(select(is_best, p.best().improved_by(points.best()), p))
+        p = barrier(select(is_best, p.best().improved_by(points.best()), p))
         g = swarm.leader.improved_by(p.best())
 
-        valley, median = memory.valley, g
+        gaussian, median = memory.gaussian, g
         if search.samples:
             ranks = points.head(search.samples).ranks()
-            valley = valley.learn(memory.normals, ranks, self.box.upper - self.box.lower)
+            gaussian = gaussian.learn(memory.normals, ranks, self.box.upper - self.box.lower)
             median = points.take(first(ranks == search.samples // 2))
 
         now = jax.tree.map(lambda *pair: jnp.stack(pair), g, median)
         refitted = (memory.idle >= search.patience) & jnp.array([False, True])
         progress = now.beats(memory.records) | refitted
         idle = jnp.where(progress, 0, memory.idle + 1)
-        memory = Memory(valley, memory.normals, select(progress, now, memory.records), idle)
+        memory = Memory(gaussian, memory.normals, select(progress, now, memory.records), idle)
         swarm = swarm._replace(personal=p, leader=g, memory=memory)
         # The leader has not just improved, so the run's record already holds it.
         stalled = (idle >= search.patience).all()
@@ -124,7 +124,7 @@ def _probes(draws: Draws, count: int, g: Array, width: Array) -> Array:
     """The leader with one coordinate moved: half by long jumps, half at any of eight decades."""
     sign, kind, depth = draws.uniform("probe", (3, count, 1), g.dtype)
     size = 0.5 * 10 ** (-depth * jnp.where(kind < 0.5, 1.5, 8))
-    step = once(jnp.where(sign < 0.5, -size, size)) * width[None]
+    step = barrier(jnp.where(sign < 0.5, -size, size)) * width[None]
     axes = jnp.arange(len(g), dtype=jnp.uint32)[None]
     moved = draws.integers("probe axis", (count, 1), len(g)) == axes
     return g[None] + jnp.where(moved, step, 0)

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from jaxpso.core.adaptive import AdaptiveCLUS
 from jaxpso.core.checks import one_of
-from jaxpso.core.clus import CLUS
-from jaxpso.core.lus import LUS
-from jaxpso.core.protocol import Method
-from jaxpso.core.swarm import PSO
+from jaxpso.methods.adaptive import AdaptiveCLUS
+from jaxpso.methods.clus import CLUS
+from jaxpso.methods.lus import LUS
+from jaxpso.methods.protocol import Method
+from jaxpso.methods.swarm import PSO
 
 PRESETS: dict[str, Method] = {
     "adaptive": PSO(16, 0.6, c1=1.2, c2=1.2, velocity_limit=0.4, local_search=AdaptiveCLUS()),

@@ -11,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpso.core.boundary import clamp
-from jaxpso.core.box import Box, as_box, cast_box, flatten_mask, flatten_points, variable_name
 from jaxpso.core.checks import real
-from jaxpso.core.constraints import EQUALITY_TOLERANCE, Constraint, as_constraints
-from jaxpso.core.functions import Function, one_number
 from jaxpso.core.pytree import assign, evolve, is_traced, pytree, static
+from jaxpso.problems.box import Box, as_box, cast_box, flatten_mask, flatten_points, variable_name
+from jaxpso.problems.constraints import EQUALITY_TOLERANCE, Constraint, as_constraints
+from jaxpso.problems.functions import Function, one_number
 
 
 @pytree

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso.core.boundary import clamp
-from jaxpso.core.box import Box
 from jaxpso.core.checks import one_of, real, whole
 from jaxpso.core.draws import Draws
-from jaxpso.core.moves import play, prepare
 from jaxpso.core.points import Points, first, pick
-from jaxpso.core.problem import Problem
-from jaxpso.core.protocol import Move, Swarm, Turn
-from jaxpso.core.pytree import assign, once, pytree, select, static
-from jaxpso.core.swarm import UPDATING
+from jaxpso.core.pytree import assign, barrier, pytree, select, static
+from jaxpso.methods.moves import play, prepare
+from jaxpso.methods.protocol import Move, Swarm, Turn
+from jaxpso.methods.swarm import UPDATING
+from jaxpso.problems.box import Box
+from jaxpso.problems.problem import Problem
 
 # Immediate updating tries this many trials ahead. It changes the speed, never the result.
 _WINDOW = 20
@@ -123,8 +123,8 @@ def _trials(draws: Draws, donors: str, box: Box, p: Array, r: Array, start: Arra
         d = j if donors == "aligned" else draws.integers("coordinate", shape, dims, start)
         donor = draws.integers("donor", shape, particles, start) * dims + d
     offset = r[:, None] * (2 * draws.uniform("offset", shape, p.dtype, start) - 1)
-    y = once(pick(p.ravel(), donor.ravel())).reshape(shape) + offset
-    return once(clamp(y, box.lower, box.upper))
+    y = barrier(pick(p.ravel(), donor.ravel())).reshape(shape) + offset
+    return barrier(clamp(y, box.lower, box.upper))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,10 +137,12 @@ class _AllTrials:
     r: Array
     at_once = True
 
-    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
-        return swarm, _trials(turn.draws, self.donors, self.box, swarm.personal.x, self.r, done)
+    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
+        return swarm, _trials(turn.draws, self.donors, self.box, swarm.personal.x, self.r, cursor)
 
-    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, Array]:
+    def accept(
+        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points
+    ) -> tuple[Swarm, Array]:
         y = points.only(jnp.arange(len(self.r), dtype=jnp.int32) < self.size).best()
         return swarm._replace(leader=swarm.leader.improved_by(y)), self.size
 
@@ -162,21 +164,23 @@ class _NextTrials:
     window: int
     at_once = False
 
-    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
-        skipped = jnp.where(done == 0, 0, swarm.memory)
-        t = jnp.minimum(done + jnp.arange(self.window, dtype=jnp.int32), len(self.log_r) - 1)
-        r = once(_radius(pick(self.log_r, t) - skipped))
-        y = _trials(turn.draws, self.donors, self.box, swarm.personal.x, r, done)
+    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
+        skipped = jnp.where(cursor == 0, 0, swarm.memory)
+        t = jnp.minimum(cursor + jnp.arange(self.window, dtype=jnp.int32), len(self.log_r) - 1)
+        r = barrier(_radius(pick(self.log_r, t) - skipped))
+        y = _trials(turn.draws, self.donors, self.box, swarm.personal.x, r, cursor)
         return swarm._replace(memory=skipped), y
 
-    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, Array]:
-        real = done + jnp.arange(self.window, dtype=jnp.int32) < self.size
+    def accept(
+        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points
+    ) -> tuple[Swarm, Array]:
+        real = cursor + jnp.arange(self.window, dtype=jnp.int32) < self.size
         success = real & points.beats(swarm.leader)
         winner = first(success)
-        skipped = swarm.memory + self.log_q.at[done + winner].get(mode="clip")
+        skipped = swarm.memory + self.log_q.at[cursor + winner].get(mode="clip")
         g, skipped, used = select(
             success.any(),
             (points.take(winner), skipped, winner + 1),
             (swarm.leader, swarm.memory, jnp.int32(self.window)),
         )
-        return swarm._replace(leader=g, memory=skipped), done + used
+        return swarm._replace(leader=g, memory=skipped), cursor + used

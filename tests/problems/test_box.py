@@ -9,7 +9,7 @@ from scipy.optimize import Bounds
 
 import jaxpso
 from jaxpso.core.boundary import confine, fold
-from jaxpso.core.box import cast_box
+from jaxpso.problems.box import cast_box
 
 
 @pytest.mark.parametrize(

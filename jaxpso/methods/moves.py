@@ -9,9 +9,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.problem import Objective, Problem, cast
-from jaxpso.core.protocol import Move, Swarm, Turn
-from jaxpso.core.pytree import evolve, once
+from jaxpso.core.pytree import barrier, evolve
+from jaxpso.methods.protocol import Move, Swarm, Turn
+from jaxpso.problems.problem import Objective, Problem, cast
 
 T = TypeVar("T")
 
@@ -31,16 +31,16 @@ def prepare(problem: Problem, settings: T, dtype: DTypeLike) -> tuple[Problem, T
 def evaluate(problem: Objective, draws: Draws, x: Array, first: ArrayLike) -> Points:
     """Score a batch of flat points, which follow `first` others in this iteration."""
     keys = draws.keys("noise", len(x), first) if problem.stochastic else None
-    return Points.scored(x, *once(jax.vmap(problem._score)(problem._snap(x), keys)))
+    return Points.scored(x, *barrier(jax.vmap(problem._score)(problem._snap(x), keys)))
 
 
 def play(move: Move, turn: Turn, swarm: Swarm, problem: Objective, first: Any = 0) -> Swarm:
     """Propose, evaluate and accept until the move is done."""
 
     def batch(carry: tuple[Swarm, Array]) -> tuple[Swarm, Array]:
-        swarm, done = carry
-        swarm, x = move.propose(turn, swarm, done)
-        return move.accept(turn, swarm, done, evaluate(problem, turn.draws, x, first + done))
+        swarm, cursor = carry
+        swarm, x = move.propose(turn, swarm, cursor)
+        return move.accept(turn, swarm, cursor, evaluate(problem, turn.draws, x, first + cursor))
 
     start = swarm, jnp.int32(0)
     if move.at_once:

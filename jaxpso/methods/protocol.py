@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxpso.core.box import Box
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
+from jaxpso.problems.box import Box
 
 
 class Swarm(NamedTuple):
@@ -32,7 +32,7 @@ class Turn(NamedTuple):
 
 
 class Move(Protocol):
-    """One part of an iteration, repeated until `done`, its count of evaluations, is `size`."""
+    """One part of an iteration, repeated until `cursor`, its count of evaluations, is `size`."""
 
     @property
     def size(self) -> Any:
@@ -42,11 +42,11 @@ class Move(Protocol):
     def at_once(self) -> bool:
         """Whether one batch is always enough."""
 
-    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
+    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
         """The next points to evaluate, shaped `(count, dims)`, all inside the box."""
 
-    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, Any]:
-        """Learn from those points, and say how many evaluations are done now."""
+    def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, Any]:
+        """Learn from those points, and give the new cursor."""
 
 
 class LocalSearch(Protocol):

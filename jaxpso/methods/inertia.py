@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import one_of, real
-from jaxpso.core.protocol import Turn
 from jaxpso.core.pytree import assign, pytree, static
+from jaxpso.methods.protocol import Turn
 
 
 @pytree

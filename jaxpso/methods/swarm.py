@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.core.boundary import BOUNDARIES, clamp, confine
-from jaxpso.core.box import Box
 from jaxpso.core.checks import one_of, real, whole
 from jaxpso.core.draws import Draws
-from jaxpso.core.inertia import as_inertia
-from jaxpso.core.neighbourhoods import TOPOLOGIES, guides
 from jaxpso.core.points import Points, pick
-from jaxpso.core.protocol import LocalSearch, Move, Swarm, Turn
-from jaxpso.core.pytree import assign, is_traced, once, pytree, static
+from jaxpso.core.pytree import assign, barrier, is_traced, pytree, static
+from jaxpso.methods.inertia import as_inertia
+from jaxpso.methods.neighbourhoods import TOPOLOGIES, guides
+from jaxpso.methods.protocol import LocalSearch, Move, Swarm, Turn
+from jaxpso.problems.box import Box
 
 UPDATING = ("deferred", "immediate")
 _WHOLE_WIDTH = 2.0
@@ -114,37 +114,39 @@ class Flight:
     size: int
     at_once: bool
 
-    def propose(self, turn: Turn, swarm: Swarm, done: Array) -> tuple[Swarm, Array]:
+    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
         """Move the particles."""
         pso = self.pso
-        x, v, p = self._read((swarm.position, swarm.velocity, swarm.personal.x), done)
-        g = guides(pso.topology, swarm, done + jnp.arange(len(x), dtype=jnp.int32))
-        w = once(pso.inertia._weight(turn, x.dtype))
-        r1 = turn.draws.uniform("r1", x.shape, x.dtype, done)
-        r2 = turn.draws.uniform("r2", x.shape, x.dtype, done)
+        x, v, p = self._read((swarm.position, swarm.velocity, swarm.personal.x), cursor)
+        g = guides(pso.topology, swarm, cursor + jnp.arange(len(x), dtype=jnp.int32))
+        w = barrier(pso.inertia._weight(turn, x.dtype))
+        r1 = turn.draws.uniform("r1", x.shape, x.dtype, cursor)
+        r2 = turn.draws.uniform("r2", x.shape, x.dtype, cursor)
 
         v = w * v + pso.c1 * r1 * (p - x) + pso.c2 * r2 * (g - x)
-        v = once(clamp(v, *self.velocities))
-        x, v = once(confine(pso.boundary, self.box, x + v, v))
+        v = barrier(clamp(v, *self.velocities))
+        x, v = barrier(confine(pso.boundary, self.box, x + v, v))
 
-        position, velocity = self._write((swarm.position, swarm.velocity), (x, v), done)
+        position, velocity = self._write((swarm.position, swarm.velocity), (x, v), cursor)
         return swarm._replace(position=position, velocity=velocity), x
 
-    def accept(self, turn: Turn, swarm: Swarm, done: Array, points: Points) -> tuple[Swarm, Array]:
+    def accept(
+        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points
+    ) -> tuple[Swarm, Array]:
         """Update the personal bests, then the global best, each on strict improvement."""
-        p = once(self._read(swarm.personal, done).improved_by(points))
+        p = barrier(self._read(swarm.personal, cursor).improved_by(points))
         g = swarm.leader.improved_by(p.best())
-        personal = self._write(swarm.personal, p, done)
-        return swarm._replace(personal=personal, leader=g), done + len(p.x)
+        personal = self._write(swarm.personal, p, cursor)
+        return swarm._replace(personal=personal, leader=g), cursor + len(p.x)
 
-    def _read(self, arrays: Any, done: Array) -> Any:
-        return arrays if self.at_once else jax.tree.map(lambda a: pick(a, done)[None], arrays)
+    def _read(self, arrays: Any, cursor: Array) -> Any:
+        return arrays if self.at_once else jax.tree.map(lambda a: pick(a, cursor)[None], arrays)
 
-    def _write(self, arrays: Any, rows: Any, done: Array) -> Any:
+    def _write(self, arrays: Any, rows: Any, cursor: Array) -> Any:
         if self.at_once:
             return rows
         return jax.tree.map(
-            lambda a, row: a.at[done].set(
+            lambda a, row: a.at[cursor].set(
                 row[0], mode="promise_in_bounds", wrap_negative_indices=False
             ),
             arrays,

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso.core.points import pick
-from jaxpso.core.protocol import Swarm
 from jaxpso.core.pytree import select
+from jaxpso.methods.protocol import Swarm
 
 TOPOLOGIES = ("global", "ring", "von-neumann")
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso.core.functions import Function
 from jaxpso.core.pytree import pytree
+from jaxpso.problems.functions import Function
 
 EQUALITY_TOLERANCE = 1e-5
 

@@ -10,10 +10,10 @@ from helpers import BOX, bowl, sphere
 
 import jaxpso
 from jaxpso.core.draws import Draws
-from jaxpso.core.neighbourhoods import guides, neighbours
 from jaxpso.core.points import Points
-from jaxpso.core.presets import PRESETS
-from jaxpso.core.protocol import Swarm, Turn
+from jaxpso.methods.neighbourhoods import guides, neighbours
+from jaxpso.methods.presets import PRESETS
+from jaxpso.methods.protocol import Swarm, Turn
 
 KEY = jax.random.key(0)
 
@@ -60,8 +60,8 @@ def test_the_loop_lowers_with_no_inner_loop_or_callback(name, platform):
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_keeps_float32_under_strict_promotion(name, x64):
-    from jaxpso.core.loop import begin
-    from jaxpso.core.moves import prepare
+    from jaxpso.loop import begin
+    from jaxpso.methods.moves import prepare
 
     def first_step(key):
         problem, method = prepare(jaxpso.Problem(sphere, BOX), PRESETS[name], np.float32)

@@ -1,0 +1,1 @@
+"""One algorithm a module, the protocol of moves that they share, and the presets."""

@@ -1,0 +1,1 @@
+"""What the user describes: bounds and spaces, functions, constraints and problems."""
