@@ -1,1 +1,1 @@
-"""The paper's 21 test problems, centred or moved."""
+"""Test problems: the paper's 21, centred or moved, and the BBOB suite."""
