@@ -11,7 +11,9 @@ from jaxpso.methods.inertia import Inertia
 from jaxpso.methods.presets import preset
 from jaxpso.methods.swarm import PSO
 from jaxpso.problems.box import Box
+from jaxpso.problems.each import each
 from jaxpso.problems.problem import Problem
+from jaxpso.problems.spaces import choice, log
 from jaxpso.solve.host import on_host
 from jaxpso.solve.minimize import minimize
 from jaxpso.solve.optimizer import Optimizer
@@ -37,9 +39,12 @@ __all__ = [
     "Result",
     "State",
     "benchmark",
+    "choice",
     "compare",
+    "each",
     "init",
     "load",
+    "log",
     "minimize",
     "on_host",
     "plot",

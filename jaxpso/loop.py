@@ -10,22 +10,24 @@ from jaxpso.core.boundary import clamp, scatter
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import is_traced, select
-from jaxpso.methods.moves import evaluate, play, prepare
+from jaxpso.core.pytree import Opaque, is_traced, select
+from jaxpso.methods.evaluation import evaluate
+from jaxpso.methods.moves import play, prepare
 from jaxpso.methods.presets import as_method
-from jaxpso.methods.protocol import Method, Move, Swarm, Turn
-from jaxpso.problems.problem import Objective, Problem, starting_points
+from jaxpso.methods.protocol import Method, Move, Situation, Swarm, Turn
+from jaxpso.problems.problem import Details, Objective, Problem, require_single, starting_points
 
 DEFAULT_ITERATIONS = 1000
 
 
 class Record(NamedTuple):
-    """What a run has achieved. It outlives restarts of the swarm."""
+    """What a run has achieved. It outlives restarts of the swarm. Lower is better here."""
 
     best: Points
     iteration: Any
     hit_iteration: Any
     improved_at: Any
+    converged: Any = None
 
 
 class State(NamedTuple):
@@ -34,6 +36,7 @@ class State(NamedTuple):
     record: Record
     swarm: Swarm
     iterations: Array
+    maximize: Opaque = Opaque(False)
 
     @property
     def x(self) -> Array:
@@ -43,7 +46,8 @@ class State(NamedTuple):
     @property
     def fun(self) -> Array:
         """Its value."""
-        return self.record.best.fun
+        fun = self.record.best.fun
+        return -fun if self.maximize.value else fun
 
     @property
     def violation(self) -> Array:
@@ -79,8 +83,7 @@ def init(
 
     `iterations` is the planned length of the run, over which linear inertia falls.
     """
-    method = as_method(method)
-    cast_problem, method = prepare(problem, method, jnp.result_type(float))
+    cast_problem, method = _prepare(problem, method, jnp.result_type(float))
     x0 = starting_points(problem.box, x0, method.particles)
     if not is_traced(iterations):
         iterations = whole("iterations", iterations, least=0)
@@ -89,8 +92,8 @@ def init(
 
 def step(key: Array, state: State, problem: Problem, method: Method | str) -> State:
     """One iteration. The key is mixed with the iteration's number, so one key serves a run."""
-    problem, method = prepare(problem, as_method(method), state.x.dtype)
-    return iterate(key, state, problem, method._moves(problem.box, ahead=True))
+    problem, method = _prepare(problem, method, state.x.dtype)
+    return iterate(key, state, problem, method, method._moves(problem, ahead=True))
 
 
 def run(
@@ -103,10 +106,18 @@ def run(
 ) -> State:
     """`init`, then `step` with the same key `iterations` times."""
     state = init(key, problem, method, iterations, x0=x0)
-    problem, method = prepare(problem, as_method(method), state.x.dtype)
-    moves = method._moves(problem.box, ahead=True)
+    problem, method = _prepare(problem, method, state.x.dtype)
+    moves = method._moves(problem, ahead=True)
     count = iterations if is_traced(iterations) else int(iterations)  # type: ignore[arg-type]
-    return lax.fori_loop(0, count, lambda _, state: iterate(key, state, problem, moves), state)
+    return lax.fori_loop(
+        0, count, lambda _, state: iterate(key, state, problem, method, moves), state
+    )
+
+
+def _prepare(problem: Problem, method: Method | str, dtype: Any) -> tuple[Problem, Method]:
+    require_single(problem, "The pure core")
+    chosen = as_method(method)._choose(Situation(problem, None, lambda: True))
+    return prepare(problem, chosen, dtype)
 
 
 def first_positions(draws: Draws, problem: Objective, method: Method, x0: Array | None) -> Array:
@@ -119,13 +130,19 @@ def first_positions(draws: Draws, problem: Objective, method: Method, x0: Array 
 
 
 def first_state(
-    draws: Draws, problem: Objective, method: Method, iterations: ArrayLike, points: Points
+    draws: Draws,
+    problem: Objective,
+    method: Method,
+    iterations: ArrayLike,
+    points: Points,
+    details: Details | None,
 ) -> State:
     """The state that starts from these evaluated points."""
-    swarm = method._start(draws, problem.box, points)
+    swarm = method._start(draws, problem, points, details)
     best, zero = swarm.leader._replace(x=problem._snap(swarm.leader.x)), jnp.int32(0)
-    record = Record(best, zero, jnp.where(best.reaches(problem.threshold), zero, -1), zero)
-    return State(record, swarm, jnp.asarray(iterations).astype(jnp.int32))
+    hit_iteration = jnp.where(best.reaches(problem.threshold), zero, -1)
+    record = Record(best, zero, hit_iteration, zero, method._converged(swarm))
+    return State(record, swarm, jnp.asarray(iterations).astype(jnp.int32), Opaque(problem.maximize))
 
 
 def begin(
@@ -133,8 +150,9 @@ def begin(
 ) -> State:
     """`init`, for a prepared problem and method."""
     draws = Draws.of(key, 0)
-    points = evaluate(problem, draws, first_positions(draws, problem, method, x0), 0)
-    return first_state(draws, problem, method, iterations, points)
+    x = first_positions(draws, problem, method, x0)
+    told = evaluate(problem, draws, x, 0, "details" if method._detailed else None)
+    return first_state(draws, problem, method, iterations, *told)
 
 
 def next_turn(key: Array, state: State) -> Turn:
@@ -142,24 +160,29 @@ def next_turn(key: Array, state: State) -> Turn:
     return Turn(Draws.of(key, state.iteration + 1), state.iteration, state.iterations)
 
 
-def conclude(state: State, swarm: Swarm, problem: Objective) -> State:
+def conclude(state: State, swarm: Swarm, problem: Objective, method: Method) -> State:
     """End an iteration that left `swarm`: count it, and note any new best."""
-    best, iteration, hit_iteration, improved_at = state.record
-    iteration = iteration + 1
-    leader = swarm.leader._replace(x=problem._snap(swarm.leader.x))
-    best, improved_at = select(leader.beats(best), (leader, iteration), (best, improved_at))
+    best, iteration, hit_iteration, improved_at, _ = state.record
+    iteration, answer = iteration + 1, method._answer(swarm)
+    leader = swarm.leader if answer is None else answer
+    leader = leader._replace(x=problem._snap(leader.x))
+    improved, improved_at = select(leader.beats(best), (leader, iteration), (best, improved_at))
+    best = improved if answer is None else leader
     first_hit = (hit_iteration < 0) & best.reaches(problem.threshold)
-    record = Record(best, iteration, jnp.where(first_hit, iteration, hit_iteration), improved_at)
-    return State(record, swarm, state.iterations)
+    hit_iteration = jnp.where(first_hit, iteration, hit_iteration)
+    record = Record(best, iteration, hit_iteration, improved_at, method._converged(swarm))
+    return state._replace(record=record, swarm=swarm)
 
 
-def iterate(key: Array, state: State, problem: Objective, moves: tuple[Move, ...]) -> State:
+def iterate(
+    key: Array, state: State, problem: Objective, method: Method, moves: tuple[Move, ...]
+) -> State:
     """`step`, for a prepared problem and moves."""
     turn, swarm, evaluations = next_turn(key, state), state.swarm, 0
     for move in moves:
         swarm = play(move, turn, swarm, problem, evaluations)
         evaluations += move.size
-    return conclude(state, swarm, problem)
+    return conclude(state, swarm, problem, method)
 
 
 class Rules(NamedTuple):
@@ -181,8 +204,9 @@ class Rules(NamedTuple):
         return record.iteration - record.improved_at >= self.stall
 
     def ended(self, record: Record, iterations: Any) -> Any:
-        """Whether a rule or the end of its budget has stopped the run."""
-        return self.reached(record) | self.stalled(record) | (record.iteration >= iterations)
+        """Whether a rule, its method or the end of its budget has stopped the run."""
+        ended = self.reached(record) | self.stalled(record) | (record.iteration >= iterations)
+        return ended if record.converged is None else ended | record.converged
 
     def hold(self, before: State, after: State, iterations: Any) -> State:
         """Keep the record of a run that had already ended. Its swarm no longer matters."""

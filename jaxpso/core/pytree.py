@@ -35,6 +35,31 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+@jax.tree_util.register_static
+class Opaque:
+    """Any object as a piece of structure: compared by value if hashable, else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key = (type(value), value)
+        except TypeError:
+            self._key = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Opaque) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Opaque, (self.value,)
+
+
 def assign(node: T, **values: Any) -> T:
     """Set fields of a frozen record while it is being built."""
     vars(node).update(values)

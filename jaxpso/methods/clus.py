@@ -16,7 +16,7 @@ from jaxpso.methods.moves import play, prepare
 from jaxpso.methods.protocol import Move, Swarm, Turn
 from jaxpso.methods.swarm import UPDATING
 from jaxpso.problems.box import Box
-from jaxpso.problems.problem import Problem
+from jaxpso.problems.problem import Problem, require_single
 
 # Immediate updating tries this many trials ahead. It changes the speed, never the result.
 _WINDOW = 20
@@ -68,6 +68,7 @@ class CLUS:
         value. Returns the new `(x, fun)`, which is never worse. This is a pure function.
         """
         immediate = one_of("updating", updating, UPDATING) == "immediate"
+        require_single(problem, "CLUS.step")
         dtype = jnp.result_type(jnp.asarray(population), float)
         population, x, fun = (jnp.asarray(a, dtype) for a in (population, x, fun))
         problem, clus = prepare(problem, self, dtype)
@@ -79,11 +80,11 @@ class CLUS:
         if problem._constraints:
             raise ValueError("CLUS.step takes no constraints. Use minimize, or drop them.")
         donors, zero = Points(population, fun), jnp.int32(0)
-        leader = Points.scored(x, fun, None)
+        leader = Points.scored(x, problem._signed(fun), None)
         swarm = Swarm(population, population, donors, leader, clus._remember(problem.box, donors))
         move = clus._move(problem.box, immediate, ahead=True)
         leader = play(move, Turn(Draws.of(key, zero), zero, zero), swarm, problem).leader
-        return problem._snap(leader.x), leader.fun
+        return problem._snap(leader.x), problem._signed(leader.fun)
 
     def _evaluations(self) -> Any:
         return self._trials

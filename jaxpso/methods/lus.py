@@ -1,6 +1,7 @@
 """Local unimodal sampling (Pedersen), the one-point search that CLUS is contrasted with."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +11,13 @@ from jaxpso.core.checks import real
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import assign, evolve, pytree
-from jaxpso.methods.protocol import Move, Swarm, Turn
+from jaxpso.methods.protocol import Method, Move, Swarm, Turn
 from jaxpso.problems.box import Box
+from jaxpso.problems.problem import Objective
 
 
 @pytree
-class LUS:
+class LUS(Method):
     """One point and one trial an iteration, uniform on `[x - d, x + d]` cut to the box.
 
     `d` starts as the whole range. Each failure multiplies it by `2 ** (-1 / (gamma * dims))`.
@@ -34,12 +36,14 @@ class LUS:
     def _evaluations(self) -> int:
         return 1
 
-    def _start(self, draws: Draws, box: Box, points: Points) -> Swarm:
+    def _start(self, draws: Draws, problem: Objective, points: Points, details: Any) -> Swarm:
+        box = problem.box
         return Swarm(
             points.x, jnp.zeros_like(points.x), points, points.best(), box.upper - box.lower
         )
 
-    def _moves(self, box: Box, ahead: bool) -> tuple[Move, ...]:
+    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
+        box = problem.box
         return (_Sample(box, jnp.exp2(-1 / (self.gamma * box.dims))),)
 
 

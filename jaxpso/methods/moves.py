@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import barrier, evolve
+from jaxpso.core.pytree import evolve
+from jaxpso.methods.evaluation import evaluate
 from jaxpso.methods.protocol import Move, Swarm, Turn
-from jaxpso.problems.problem import Objective, Problem, cast
+from jaxpso.problems.problem import Details, Objective, Problem, cast
 
 T = TypeVar("T")
 
@@ -28,10 +28,16 @@ def prepare(problem: Problem, settings: T, dtype: DTypeLike) -> tuple[Problem, T
     return problem, jax.tree.map(lambda a: jnp.asarray(a, setting_type(a, dtype)), settings)
 
 
-def evaluate(problem: Objective, draws: Draws, x: Array, first: ArrayLike) -> Points:
-    """Score a batch of flat points, which follow `first` others in this iteration."""
-    keys = draws.keys("noise", len(x), first) if problem.stochastic else None
-    return Points.scored(x, *barrier(jax.vmap(problem._score)(problem._snap(x), keys)))
+def reads(move: Move) -> str | None:
+    """What a move needs to know of its points besides their scores."""
+    return getattr(move, "reads", None)
+
+
+def accept(
+    move: Any, turn: Turn, swarm: Swarm, cursor: Array, points: Points, details: Details | None
+) -> tuple[Swarm, Any]:
+    """Hand a move its evaluated points, with their details if it reads those."""
+    return move.accept(turn, swarm, cursor, points, *[details] * bool(reads(move)))
 
 
 def play(move: Move, turn: Turn, swarm: Swarm, problem: Objective, first: Any = 0) -> Swarm:
@@ -40,7 +46,8 @@ def play(move: Move, turn: Turn, swarm: Swarm, problem: Objective, first: Any = 
     def batch(carry: tuple[Swarm, Array]) -> tuple[Swarm, Array]:
         swarm, cursor = carry
         swarm, x = move.propose(turn, swarm, cursor)
-        return move.accept(turn, swarm, cursor, evaluate(problem, turn.draws, x, first + cursor))
+        told = evaluate(problem, turn.draws, x, first + cursor, reads(move))
+        return accept(move, turn, swarm, cursor, *told)
 
     start = swarm, jnp.int32(0)
     if move.at_once:

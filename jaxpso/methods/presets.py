@@ -34,7 +34,7 @@ def as_method(method: Any) -> Method:
     """Read a method or a preset's name."""
     if isinstance(method, str):
         return preset(method)
-    if isinstance(method, type) or not hasattr(method, "_moves"):
+    if not isinstance(method, Method):
         raise TypeError(
             f"method must be a name ({', '.join(PRESETS)}) or an object such as "
             f"PSO(local_search=CLUS()), not {method!r}."

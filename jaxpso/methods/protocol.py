@@ -4,6 +4,7 @@ A move proposes points and later accepts their scores. It never calls the object
 compiled loop, objectives on the host and ask/tell all drive the same moves.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
@@ -11,6 +12,7 @@ from jax import Array
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.problems.box import Box
+from jaxpso.problems.problem import Details, Objective, Problem
 
 
 class Swarm(NamedTuple):
@@ -32,7 +34,11 @@ class Turn(NamedTuple):
 
 
 class Move(Protocol):
-    """One part of an iteration, repeated until `cursor`, its count of evaluations, is `size`."""
+    """One part of an iteration, repeated until `cursor`, its count of evaluations, is `size`.
+
+    A move may also have `reads`, `"details"` or `"slopes"`. Its `accept` then gets the `Details` of
+    the points as a last argument. Scores and details from the host are float64, whatever `x` is.
+    """
 
     @property
     def size(self) -> Any:
@@ -62,18 +68,48 @@ class LocalSearch(Protocol):
         """Its move. Only if `ahead` may that propose points which it then discards."""
 
 
-class Method(Protocol):
-    """A whole optimizer."""
+class Situation(NamedTuple):
+    """What is known before a run starts.
 
-    @property
-    def particles(self) -> int:
-        """How many points a run starts from."""
+    `max_evaluations` is None if the run has no such budget, and may then be extended at will.
+    `differentiable()` finds out whether JAX can give slopes; on the host it cannot.
+    """
+
+    problem: Problem
+    max_evaluations: int | None
+    differentiable: Callable[[], bool]
+
+
+class Method:
+    """A whole optimizer: a pytree of settings. It defines the first three methods."""
+
+    # How many points a run starts from.
+    particles: Any
+    # Whether `_start` or a move reads details, which are of one problem alone.
+    _detailed: Any = False
 
     def _evaluations(self) -> Any:
         """How many evaluations it makes in an iteration."""
+        raise NotImplementedError
 
-    def _start(self, draws: Draws, box: Box, points: Points) -> Swarm:
+    def _start(
+        self, draws: Draws, problem: Objective, points: Points, details: Details | None
+    ) -> Swarm:
         """The swarm, given its evaluated starting points."""
+        raise NotImplementedError
 
-    def _moves(self, box: Box, ahead: bool) -> tuple[Move, ...]:
+    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
         """The moves of an iteration, in order."""
+        raise NotImplementedError
+
+    def _choose(self, situation: Situation) -> "Method":
+        """The method to run here. It may rest on shapes and structure, but on no traced number."""
+        return self
+
+    def _answer(self, swarm: Swarm) -> Points | None:
+        """The run's answer, if that is not simply the best leader so far."""
+        return None
+
+    def _converged(self, swarm: Swarm) -> Array | None:
+        """Whether the run should end, if the method ever says so."""
+        return None

@@ -15,15 +15,16 @@ from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import assign, barrier, is_traced, pytree, static
 from jaxpso.methods.inertia import as_inertia
 from jaxpso.methods.neighbourhoods import TOPOLOGIES, guides
-from jaxpso.methods.protocol import LocalSearch, Move, Swarm, Turn
+from jaxpso.methods.protocol import LocalSearch, Method, Move, Swarm, Turn
 from jaxpso.problems.box import Box
+from jaxpso.problems.problem import Objective
 
 UPDATING = ("deferred", "immediate")
 _WHOLE_WIDTH = 2.0
 
 
 @pytree
-class PSO:
+class PSO(Method):
     """Particle swarm optimization, with an optional local search after each flight.
 
     Every particle moves by `v = w*v + c1*r1*(p - x) + c2*r2*(g - x)`, then `x += v`, where `p`
@@ -73,8 +74,8 @@ class PSO:
             self,
             particles=whole("particles", self.particles),
             inertia=as_inertia(self.inertia),
-            c1=real("c1", self.c1, 0),
-            c2=real("c2", self.c2, 0),
+            c1=real("c1", self.c1),
+            c2=real("c2", self.c2),
             velocity_limit=real("velocity_limit", limit, 0, strict=True),
         )
 
@@ -89,15 +90,16 @@ class PSO:
         fastest = limit * (box.upper - box.lower) / 2
         return -fastest, fastest
 
-    def _start(self, draws: Draws, box: Box, points: Points) -> Swarm:
+    def _start(self, draws: Draws, problem: Objective, points: Points, details: Any) -> Swarm:
+        box = problem.box
         low, high = self._velocities(box)
         fractions = draws.uniform("velocity", points.x.shape, points.x.dtype)
         velocity = low[None] + fractions * (high - low)[None]
         memory = self.local_search._remember(box, points) if self.local_search else None
         return Swarm(points.x, velocity, points, points.best(), memory)
 
-    def _moves(self, box: Box, ahead: bool) -> tuple[Move, ...]:
-        immediate = self.updating == "immediate"
+    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
+        box, immediate = problem.box, self.updating == "immediate"
         flight = Flight(self, box, self._velocities(box), self.particles, at_once=not immediate)
         if self.local_search is None:
             return (flight,)

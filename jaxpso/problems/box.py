@@ -1,7 +1,9 @@
 """The search box, and the mapping between flat vectors and the user's parameters."""
 
+import dataclasses
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +12,66 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxpso.core.pytree import assign, evolve, is_traced, pytree, static
+from jaxpso.problems.each import Each, common_count
+from jaxpso.problems.spaces import Scale
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
+    """The pytree of the parameters. Only a named space has `scales`, one for each leaf."""
+
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    scales: tuple[Scale, ...] | None = None
+
+    def spans(self) -> list[slice]:
+        """Where each leaf lies in a flat vector."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def split(self, x: Any) -> list[Any]:
+        """Cut flat vectors into leaves."""
+        return [
+            x[..., span].reshape(x.shape[:-1] + shape)
+            for span, shape in zip(self.spans(), self.shapes, strict=True)
+        ]
+
+
+class _Side(NamedTuple):
+    """One side's leaves, each with a first axis for the problems, of length 1 if they share it."""
+
+    leaves: list[Any]
+    structure: Any
+    counts: list[int]
+
+    @classmethod
+    def read(cls, tree: Any) -> "_Side":
+        marked = jax.tree.map(_mark, tree, is_leaf=_is_vector)
+        parts, structure = jax.tree.flatten(marked, is_leaf=_is_vector)
+        leaves = [as_floats(a.values) if isinstance(a, Each) else as_floats(a)[None] for a in parts]
+        return cls(leaves, structure, [a.count for a in parts if isinstance(a, Each)])
+
+    @property
+    def is_number(self) -> bool:
+        return self.structure.num_nodes == 1 and [a.ndim for a in self.leaves] == [1]
+
+    def spread(self, shapes: tuple[tuple[int, ...], ...], count: int) -> Any:
+        """Broadcast the leaves to their shapes, or one number to all of them, and join them."""
+        leaves = self.leaves * len(shapes) if len(self.leaves) == 1 else self.leaves
+        xp: Any = jnp if is_traced(leaves) else np
+        rows = [
+            xp.broadcast_to(
+                a.reshape(len(a), *[1] * (len(shape) + 1 - a.ndim), *a.shape[1:]), (count, *shape)
+            )
+            for a, shape in zip(leaves, shapes, strict=True)
+        ]
+        return xp.concatenate([a.reshape(count, -1) for a in rows], axis=1)
+
+
+def _mark(node: Any) -> Any:
+    """Push the mark of `each` down to the leaves."""
+    if not isinstance(node, Each):
+        return node
+    return jax.tree.map(lambda leaf: Each(leaf, node.count), node.values)
 
 
 def _is_vector(node: Any) -> bool:
@@ -25,26 +82,9 @@ def _is_vector(node: Any) -> bool:
     )
 
 
-def _leaves(tree: Any) -> tuple[list[Any], Any]:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_vector)
-    return [jnp.asarray(a) if is_traced(a) else np.asarray(a, float) for a in leaves], structure
-
-
-def _join(arrays: list[Any], axis: int = 0) -> Any:
-    return (jnp if is_traced(arrays) else np).concatenate(arrays, axis)
-
-
-def _spread(leaves: list[Any], shapes: tuple[tuple[int, ...], ...]) -> Any:
-    """Broadcast leaves to their shapes, or one number to all of them, and join them."""
-    leaves = leaves * len(shapes) if len(leaves) == 1 else leaves
-    xp: Any = jnp if is_traced(leaves) else np
-    return _join(
-        [xp.broadcast_to(a, shape).ravel() for a, shape in zip(leaves, shapes, strict=True)]
-    )
-
-
-def _is_number(leaves: list[Any], structure: Any) -> bool:
-    return structure.num_nodes == 1 and len(leaves) == 1 and leaves[0].ndim == 0
+def as_floats(values: Any) -> Any:
+    """A float64 NumPy array, unless the values are traced."""
+    return jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
 
 
 @pytree
@@ -52,7 +92,8 @@ class Box:
     """Lower and upper bounds: two arrays, or two pytrees of one structure.
 
     One number stands for a whole leaf or a whole side. The objective gets, and results hold,
-    parameters of the same structure. `lower` and `upper` are kept as flat vectors.
+    parameters of the same structure. `lower` and `upper` are kept as flat vectors; with `each`,
+    as a row for each problem.
 
     >>> Box({"gain": 0, "weights": [-1, -1]}, {"gain": 9, "weights": 1}).upper
     array([9., 1., 1.])
@@ -60,24 +101,35 @@ class Box:
 
     lower: Any
     upper: Any
-    _layout: _Layout = static(repr=False)
+    _layout: Layout = static(repr=False)
+    # For a named space, the two terms of each leaf's scale.
+    _terms: Any = dataclasses.field(repr=False)
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        sides = [_leaves(lower), _leaves(upper)]
-        shaped = [side for side in sides if not _is_number(*side)] or sides
-        if shaped[0][1] != shaped[-1][1]:
+        sides = [_Side.read(lower), _Side.read(upper)]
+        shaped = [side for side in sides if not side.is_number] or sides
+        first, last = shaped[0], shaped[-1]
+        if first.structure != last.structure:
             raise ValueError(
-                f"lower and upper must have one structure, not {shaped[0][1]} and {shaped[1][1]}."
+                f"lower and upper must have one structure, not {first.structure} and "
+                f"{last.structure}."
             )
-        pairs = [(a.shape, b.shape) for a, b in zip(shaped[0][0], shaped[-1][0], strict=True)]
+        pairs = [(a.shape[1:], b.shape[1:]) for a, b in zip(first.leaves, last.leaves, strict=True)]
         for a, b in pairs:
             if a != b and math.prod(a) != 1 and math.prod(b) != 1:
                 raise ValueError(f"lower and upper must have one shape, not {a} and {b}.")
         shapes = tuple(np.broadcast_shapes(*pair) for pair in pairs)
         if not sum(map(math.prod, shapes)):
             raise ValueError("The bounds are empty. Give a low and a high for each variable.")
-        lower, upper = (_spread(leaves, shapes) for leaves, _ in sides)
-        assign(self, lower=lower, upper=upper, _layout=_Layout(shaped[0][1], shapes))
+        count = common_count(
+            {
+                f"{name} (its each() number {i + 1})" if i else name: count
+                for name, side in zip(("lower", "upper"), sides, strict=True)
+                for i, count in enumerate(side.counts)
+            }
+        )
+        lower, upper = (s.spread(shapes, count) if count else s.spread(shapes, 1)[0] for s in sides)
+        assign(self, lower=lower, upper=upper, _layout=Layout(first.structure, shapes), _terms=None)
         if not is_traced(self):
             self._refuse(~np.isfinite(lower) | ~np.isfinite(upper), "both must be finite")
             self._refuse(lower > upper, "the low is above the high, so swap them")
@@ -90,42 +142,60 @@ class Box:
         return self.lower.shape[-1]
 
     def unflatten(self, x: Any) -> Any:
-        """Give flat vectors, shaped `(..., dims)`, the structure of the bounds."""
-        structure, shapes = self._layout
-        ends = np.cumsum([0, *map(math.prod, shapes)])
-        return structure.unflatten(
-            x[..., start:end].reshape(x.shape[:-1] + shape)
-            for start, end, shape in zip(ends, ends[1:], shapes, strict=False)
-        )
+        """Give flat vectors, shaped `(..., dims)`, the structure and the values of the bounds."""
+        leaves = self._layout.split(x)
+        if self._layout.scales:
+            leaves = [scale.value(leaves[i], terms) for i, scale, terms in self._scaled()]
+        return self._layout.structure.unflatten(leaves)
+
+    def _scaled(self) -> Iterator[tuple[int, Scale, Any]]:
+        for i, scale in enumerate(self._layout.scales or ()):
+            yield i, scale, self._terms[i]
+
+    def _numbers(self, xp: Any, x: Any) -> Any:
+        """A flat point in the user's units."""
+        if not self._layout.scales:
+            return x
+        spans = self._layout.spans()
+        return xp.concatenate([s.number(xp, x[spans[i]], terms) for i, s, terms in self._scaled()])
+
+    def _by_variable(self, fact: Any) -> np.ndarray:
+        """`fact(scale)` for each variable."""
+        layout = self._layout
+        facts = [fact(scale) for scale in layout.scales or [Scale()] * len(layout.shapes)]
+        return np.repeat(facts, [math.prod(shape) for shape in layout.shapes])
 
     def _refuse(self, faulty: np.ndarray, why: str) -> None:
-        if faulty.any():
-            i = int(faulty.argmax())
+        for *problem, i in np.argwhere(faulty)[:1]:
+            where = f" in problem {problem[0]}" if problem else ""
             raise ValueError(
-                f"The bounds of {variable_name(self, i)} are "
-                f"({self.lower[i]:g}, {self.upper[i]:g}): {why}."
+                f"The bounds of {variable_name(self, i)}{where} are "
+                f"({self.lower[*problem, i]:g}, {self.upper[*problem, i]:g}): {why}."
             )
 
 
 def variable_name(box: Box, index: int) -> str:
     """How the user would index the variable at a flat position, such as `x['w'][0, 1]`."""
-    positions = jax.tree.leaves_with_path(box.unflatten(np.arange(box.dims)))
-    path, leaf = next((path, leaf) for path, leaf in positions if index in leaf)
+    layout = box._layout
+    positions = layout.structure.unflatten(layout.split(np.arange(box.dims)))
+    path, leaf = next(pair for pair in jax.tree.leaves_with_path(positions) if index in pair[1])
     inner = str(np.argwhere(leaf == index)[0].tolist()) if leaf.ndim else ""
     return f"variable {index}, x{jax.tree_util.keystr(path)}{inner},"
 
 
-def flatten_points(box: Box, what: str, points: Any) -> Any:
-    """Turn one point, or several stacked on a leading axis, into `(count, dims)`."""
-    structure, shapes = box._layout
+def flatten_points(box: Box, what: str, points: Any, leading: int = 0) -> Any:
+    """Turn one point, or several on a first axis, into `(count, dims)`, after `leading` axes."""
+    structure, shapes, scales = box._layout
     try:
         parts = structure.flatten_up_to(points)
-        leaves = [jnp.asarray(a) if is_traced(a) else np.asarray(a, float) for a in parts]
-        for leaf, shape in zip(leaves, shapes, strict=True):
-            if shape not in (leaf.shape, leaf.shape[1:]):
-                raise ValueError(f"got shape {leaf.shape} for bounds of shape {shape}")
-        rows = [a.reshape(-1, math.prod(shape)) for a, shape in zip(leaves, shapes, strict=True)]
-        return _join(rows, axis=1)
+        if scales:
+            parts = [scale.coordinate(parts[i], terms) for i, scale, terms in box._scaled()]
+        rows = []
+        for leaf, shape in zip(map(as_floats, parts), shapes, strict=True):
+            if shape not in (leaf.shape[leading:], leaf.shape[leading + 1 :]):
+                raise ValueError(f"got shape {leaf.shape[leading:]} for bounds of shape {shape}")
+            rows.append(leaf.reshape(*leaf.shape[:leading], -1, math.prod(shape)))
+        return (jnp if is_traced(rows) else np).concatenate(rows, axis=-1)
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"{what} must be shaped like the bounds, or stack several such on a first axis: {error}"
@@ -134,49 +204,17 @@ def flatten_points(box: Box, what: str, points: Any) -> Any:
 
 def flatten_mask(box: Box, what: str, mask: Any) -> np.ndarray:
     """Turn one truth value, or one for each variable or leaf, into a flat vector."""
-    leaves, structure = _leaves(mask)
+    side = _Side.read(mask)
     try:
-        if not _is_number(leaves, structure) and structure != box._layout.structure:
-            raise ValueError(f"got {structure}")
-        return _spread(leaves, box._layout.shapes).astype(bool)
+        if side.counts:
+            raise ValueError("all problems share it, so it takes no each()")
+        if not side.is_number and side.structure != box._layout.structure:
+            raise ValueError(f"got {side.structure}")
+        return side.spread(box._layout.shapes, 1)[0].astype(bool)
     except ValueError as error:
         raise ValueError(
             f"{what} must be shaped like the bounds, which have {box.dims} variables: {error}"
         ) from None
-
-
-def as_box(bounds: Any) -> Box:
-    """Read `(low, high)` pairs, a `scipy.optimize.Bounds` or a `Box`."""
-    if isinstance(bounds, Box):
-        return bounds
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return Box(bounds.lb, bounds.ub)
-    advice = (
-        "Give one (low, high) pair for each variable, such as [(-5, 5), (0, 1)]. "
-        "For separate lower and upper bounds, or pytrees, use jaxpso.Box(lower, upper)."
-    )
-    if hasattr(bounds, "__next__"):
-        bounds = list(bounds)
-    try:
-        pairs = jnp.asarray(bounds) if is_traced(bounds) else np.asarray(bounds, float)
-    except (TypeError, ValueError):
-        raise ValueError(f"Cannot read the bounds {bounds!r}. {advice}") from None
-    if pairs.size == 0:
-        raise ValueError(f"The bounds are empty. {advice}")
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"The bounds have shape {pairs.shape}, not (dims, 2). {advice}")
-    if pairs.shape == (2, 2) and not is_traced(pairs) and _could_be_sides(bounds, pairs):
-        raise ValueError(f"The bounds {bounds!r} could mean (lower, upper). {advice}")
-    return Box(pairs[:, 0], pairs[:, 1])
-
-
-def _could_be_sides(bounds: Any, pairs: Any) -> bool:
-    """Whether 2 x 2 bounds are written as pyswarms' `(lower, upper)`, and make sense that way."""
-    if not (pairs[0] <= pairs[1]).all() or (pairs[0] == pairs[1]).all():
-        return False
-    two_arrays = isinstance(bounds, list | tuple) and hasattr(bounds[0], "shape")
-    two_lists = isinstance(bounds, tuple) and isinstance(bounds[0], list)
-    return two_arrays or two_lists or bool((pairs[:, 0] >= pairs[:, 1]).all())
 
 
 def cast_box(box: Box, dtype: DTypeLike) -> Box:
@@ -184,12 +222,19 @@ def cast_box(box: Box, dtype: DTypeLike) -> Box:
     if is_traced(box):
         return jax.tree.map(lambda side: side.astype(dtype), box)
     low, high = np.asarray(box.lower, float), np.asarray(box.upper, float)
-    too_wide = np.maximum(abs(low), abs(high)) > jnp.finfo(dtype).max / 64
-    box._refuse(too_wide, f"steps this long overflow {np.dtype(dtype)}, so narrow or rescale them")
+    size, name = np.maximum(abs(low), abs(high)), np.dtype(dtype).name
+    too_wide = size > jnp.finfo(dtype).max / 64
+    box._refuse(too_wide, f"steps this long overflow {name}, so narrow or rescale them")
+    too_long = box._by_variable(lambda scale: scale.whole) & (size * jnp.finfo(dtype).eps > 2)
+    box._refuse(too_long, f'{name} cannot count that far, so narrow them or pass dtype="float64"')
+    lower, upper = _inward(low, high, dtype)
+    terms = None if box._terms is None else np.stack(_inward(*np.asarray(box._terms).T, dtype), 1)
+    return evolve(box, lower=lower, upper=upper, _terms=terms)
+
+
+def _inward(low: np.ndarray, high: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = low.astype(dtype), high.astype(dtype)
     inner_lower = np.where(lower < low, np.nextafter(lower, np.inf), lower)
     inner_upper = np.where(upper > high, np.nextafter(upper, -np.inf), upper)
     fits = inner_lower <= inner_upper
-    return evolve(
-        box, lower=np.where(fits, inner_lower, lower), upper=np.where(fits, inner_upper, upper)
-    )
+    return np.where(fits, inner_lower, lower), np.where(fits, inner_upper, upper)

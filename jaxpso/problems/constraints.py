@@ -1,14 +1,30 @@
-"""SciPy's constraints, reduced to one number: how far a point is from feasible."""
+"""SciPy's constraints: their values, and one number for how far a point is from feasible."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpso.core.pytree import pytree
+from jaxpso.problems.box import Box, variable_name
 from jaxpso.problems.functions import Function
 
 EQUALITY_TOLERANCE = 1e-5
+
+
+class Limited(NamedTuple):
+    """Values that should lie from `lower` to `upper`. An `equal` one has a narrow band."""
+
+    value: Any
+    lower: Any
+    upper: Any
+    equal: Any
+
+    def violation(self, xp: Any) -> Any:
+        """The summed excess, computed with the array module `xp`."""
+        value, lower, upper, _ = self
+        inside = (lower <= value) & (value <= upper)
+        return xp.where(inside, 0, abs(value - xp.clip(value, lower, upper))).sum(axis=-1)
 
 
 @pytree
@@ -19,41 +35,35 @@ class Constraint:
     matrix: Any
     lower: Any
     upper: Any
+    equal: Any
 
-    def violation(self, xp: Any, flat: Any, call: Callable[[Function], Any]) -> Any:
-        """The summed excess at one point, computed with the array module `xp`."""
+    def at(self, xp: Any, flat: Any, call: Callable[[Function], Any]) -> Limited:
+        """The values at one point, computed with the array module `xp`."""
         if self.function is None:
-            value = (xp.asarray(self.matrix, flat.dtype) * flat).sum(axis=-1)
+            value = (xp.asarray(self.matrix, flat.dtype) * flat[None]).sum(axis=-1)
         else:
             value = xp.asarray(call(self.function)).astype(flat.dtype).ravel()
-        lower, upper = (xp.asarray(side, flat.dtype) for side in (self.lower, self.upper))
-        if lower.size not in (1, value.size):
+        if self.lower.size not in (1, value.size):
             raise ValueError(
-                f"A constraint returned {value.size} values but has {lower.size} limits. "
+                f"A constraint returned {value.size} values but has {self.lower.size} limits. "
                 "Give lb and ub one entry for each value, or one number for all."
             )
-        inside = (lower <= value) & (value <= upper)
-        return xp.where(inside, 0, abs(value - xp.clip(value, lower, upper))).sum()
+        limits = (*(xp.asarray(side, flat.dtype) for side in (self.lower, self.upper)), self.equal)
+        return Limited(value, *(xp.broadcast_to(limit, value.shape) for limit in limits))
 
 
-def as_constraints(constraints: Any, dims: int, tolerance: float) -> tuple[Constraint, ...]:
+def as_constraints(constraints: Any, box: Box, tolerance: float) -> tuple[Constraint, ...]:
     """Read one SciPy constraint or several. Equalities become bands `2 * tolerance` wide."""
     if constraints is None:
         return ()
     several = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return tuple(_read(constraint, dims, tolerance) for constraint in several)
+    return tuple(_read(constraint, box, tolerance) for constraint in several)
 
 
-def _read(constraint: Any, dims: int, tolerance: float) -> Constraint:
+def _read(constraint: Any, box: Box, tolerance: float) -> Constraint:
     function, matrix = None, None
     if hasattr(constraint, "A"):
-        dense = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-        matrix = np.atleast_2d(np.asarray(dense, float))
-        if matrix.shape[1] != dims:
-            raise ValueError(
-                f"A LinearConstraint has {matrix.shape[1]} columns for {dims} variables. "
-                "Give it one column for each variable."
-            )
+        matrix = _matrix(constraint.A, box)
     elif hasattr(constraint, "fun"):
         function = Function.of(constraint.fun)
     else:
@@ -65,4 +75,21 @@ def _read(constraint: Any, dims: int, tolerance: float) -> Constraint:
     if not (lower <= upper).all():
         raise ValueError(f"A constraint needs lb <= ub, but has lb={lower} and ub={upper}.")
     slack = np.where(lower == upper, tolerance, 0.0)
-    return Constraint(function, matrix, lower - slack, upper + slack)
+    return Constraint(function, matrix, lower - slack, upper + slack, lower == upper)
+
+
+def _matrix(given: Any, box: Box) -> np.ndarray:
+    matrix = np.atleast_2d(
+        np.asarray(given.toarray() if hasattr(given, "toarray") else given, float)
+    )
+    if matrix.shape[1] != box.dims:
+        raise ValueError(
+            f"A LinearConstraint has {matrix.shape[1]} columns for {box.dims} variables. "
+            "Give it one column for each variable."
+        )
+    for i in np.flatnonzero(matrix.any(axis=0) & box._by_variable(lambda s: bool(s.options))):
+        raise ValueError(
+            f"A LinearConstraint weighs {variable_name(box, i)} which is a choice. Its columns "
+            "follow the sorted names. Put 0 there, or use a NonlinearConstraint."
+        )
+    return matrix

@@ -6,44 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso.core.pytree import pytree, static
-
-
-class _Fixed:
-    """Any object as a piece of structure: compared by value if hashable, else by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self._key = (type(value), value)
-        except TypeError:
-            self._key = (type(value), id(value))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and self._key == other._key
-
-    def __repr__(self) -> str:
-        return repr(self.value)
-
-
-jax.tree_util.register_static(_Fixed)
+from jaxpso.core.pytree import Opaque, pytree, static
 
 
 def _wrap(leaf: Any) -> Any:
     numeric = isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
     numeric_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
-    return leaf if numeric or numeric_numpy else _Fixed(leaf)
+    return leaf if numeric or numeric_numpy else Opaque(leaf)
 
 
 @pytree
 class Function:
     """`code(x, *args)`. Arguments that are not numbers or arrays are static, like the code."""
 
-    _code: _Fixed = static()
+    _code: Opaque = static()
     _args: Any
 
     @classmethod
@@ -54,7 +30,7 @@ class Function:
                 f"Expected a function of x, not {code!r}. "
                 "For a benchmark, use jaxpso.benchmark(name, dims)."
             )
-        return cls(_Fixed(code), jax.tree.map(_wrap, args))
+        return cls(Opaque(code), jax.tree.map(_wrap, args))
 
     @property
     def code(self) -> Callable[..., Any]:
@@ -65,9 +41,9 @@ class Function:
     def args(self) -> tuple[Any, ...]:
         """The user's arguments."""
         return jax.tree.map(
-            lambda leaf: leaf.value if isinstance(leaf, _Fixed) else leaf,
+            lambda leaf: leaf.value if isinstance(leaf, Opaque) else leaf,
             self._args,
-            is_leaf=lambda leaf: isinstance(leaf, _Fixed),
+            is_leaf=lambda leaf: isinstance(leaf, Opaque),
         )
 
     def __call__(self, x: Any, **keywords: Any) -> Any:
@@ -111,3 +87,14 @@ def one_number(value: Any) -> Any:
         f"The objective returned {came}. It must return one real number for one point; "
         "jaxpso does the batching."
     )
+
+
+def residual_vector(xp: Any, residuals: Any) -> Any:
+    """Join what a least-squares objective gave for one point, an array or several, into one."""
+    parts = [xp.asarray(leaf).ravel() for leaf in jax.tree.leaves(residuals)]
+    if not sum(part.size for part in parts) or any(p.dtype.kind not in "biuf" for p in parts):
+        raise BadValueError(
+            f"The residuals were {residuals!r:.200}. Return an array of real numbers, such as "
+            "model - data; of complex ones, the real and the imaginary parts."
+        )
+    return xp.concatenate(parts)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,24 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpso.core.boundary import clamp
 from jaxpso.core.checks import real
 from jaxpso.core.pytree import assign, evolve, is_traced, pytree, static
-from jaxpso.problems.box import Box, as_box, cast_box, flatten_mask, flatten_points, variable_name
-from jaxpso.problems.constraints import EQUALITY_TOLERANCE, Constraint, as_constraints
-from jaxpso.problems.functions import Function, one_number
+from jaxpso.problems.bounds import as_box
+from jaxpso.problems.box import Box, cast_box, flatten_mask, flatten_points, variable_name
+from jaxpso.problems.constraints import EQUALITY_TOLERANCE, Constraint, Limited, as_constraints
+from jaxpso.problems.each import Each
+from jaxpso.problems.functions import Function, one_number, residual_vector
+from jaxpso.problems.spaces import LogScale, Scale
+
+
+class Details(NamedTuple):
+    """What lies behind the score of a point, for the moves that read it.
+
+    `constraints` joins the values of all constraints, and `residuals` are those of a fit. Each is
+    None on a problem without. `slopes` is only there for a move that reads them.
+    """
+
+    constraints: Limited | None
+    residuals: Any
+    slopes: Any = None
 
 
 @pytree
@@ -24,7 +39,7 @@ class Problem:
 
     Args:
         fun: Maps one point to one number.
-        bounds: `(low, high)` pairs, a `scipy.optimize.Bounds` or a `Box`.
+        bounds: `(low, high)` pairs, a named space, a `scipy.optimize.Bounds` or a `Box`.
         args: More arguments for `fun`. Numbers and arrays are traced; the rest is static.
         name: The label in tables and plots. By default, the function's name.
         threshold: A run succeeds once its value is at or below this. It does not stop the run.
@@ -34,6 +49,7 @@ class Problem:
         constraints: SciPy's `NonlinearConstraint` or `LinearConstraint`, one or several.
         equality_tolerance: How far an equality may be missed by a feasible point.
         integrality: A mask of the variables that take whole values only.
+        maximize: Seek the highest value instead. `threshold` and `optimum` keep their sign.
     """
 
     box: Box
@@ -42,6 +58,9 @@ class Problem:
     optimum_x: Any
     name: str = static()
     stochastic: bool = static()
+    maximize: bool = static()
+    # Whether the objective gives residuals, whose sum of squares is the value.
+    _least_squares: bool = static()
     _objective: Function
     _constraints: tuple[Constraint, ...]
     _integrality: Any
@@ -60,6 +79,7 @@ class Problem:
         constraints: Any = None,
         equality_tolerance: float = EQUALITY_TOLERANCE,
         integrality: Any = None,
+        maximize: bool = False,
     ) -> None:
         objective, box = Function.of(fun, as_args(args)), as_box(bounds)
         tolerance = real("equality_tolerance", equality_tolerance, 0)
@@ -71,8 +91,10 @@ class Problem:
             optimum_x=optimum_x,
             name=getattr(fun, "__name__", type(fun).__name__) if name is None else str(name),
             stochastic=bool(stochastic),
+            maximize=bool(maximize),
+            _least_squares=False,
             _objective=objective,
-            _constraints=as_constraints(constraints, box.dims, tolerance),
+            _constraints=as_constraints(constraints, box, tolerance),
             _integrality=as_integrality(box, integrality),
         )
 
@@ -111,16 +133,37 @@ class Problem:
         rounded = clamp(jnp.round(x), jnp.ceil(self.box.lower), jnp.floor(self.box.upper))
         return jnp.where(self._integrality, rounded, x)
 
+    def _signed(self, values: Any) -> Any:
+        """Turn the user's values into ones to minimize, or back."""
+        return -values if self.maximize else values
+
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]:
-        """The value and the violation at one flat point."""
+        """The value to minimize and the violation at one flat point."""
+        return self._measure(x, key)[:2]
+
+    def _measure(self, x: Array, key: Array | None) -> tuple[Array, Array | None, Details]:
+        """`_score`, and the details behind it."""
         point = self.box.unflatten(x)
         value = self._objective.trace(point, **({"key": key} if self.stochastic else {}))
-        fun = jnp.asarray(one_number(value)).astype(x.dtype)
-        return fun, self._violation(jnp, x, lambda function: function.trace(point))
+        fun, residuals = self._read(jnp, value, x.dtype)
+        violation, constraints = self._check(jnp, x, lambda function: function.trace(point))
+        return fun, violation, Details(constraints, residuals)
 
-    def _violation(self, xp: Any, x: Any, call: Callable[[Function], Any]) -> Any:
-        excesses = [constraint.violation(xp, x, call) for constraint in self._constraints]
-        return sum(excesses[1:], excesses[0]) if excesses else None
+    def _read(self, xp: Any, value: Any, dtype: DTypeLike) -> tuple[Any, Any]:
+        """The value to minimize, and any residuals, from what the objective returned."""
+        if not self._least_squares:
+            return self._signed(xp.asarray(one_number(value)).astype(dtype)), None
+        residuals = residual_vector(xp, value).astype(dtype)
+        return (residuals**2).sum(), residuals
+
+    def _check(self, xp: Any, x: Any, call: Callable[[Function], Any]) -> tuple[Any, Any]:
+        """The violation and the constraints' values at one flat point, or two Nones."""
+        if not self._constraints:
+            return None, None
+        numbers = self.box._numbers(xp, x)
+        parts = [constraint.at(xp, numbers, call) for constraint in self._constraints]
+        first, *others = (part.violation(xp) for part in parts)
+        return sum(others, first), Limited(*map(xp.concatenate, zip(*parts, strict=True)))
 
 
 class Objective(Protocol):
@@ -132,8 +175,13 @@ class Objective(Protocol):
     def threshold(self) -> ArrayLike: ...
     @property
     def stochastic(self) -> bool: ...
+    @property
+    def maximize(self) -> bool: ...
+    @property
+    def _integrality(self) -> Any: ...
     def _snap(self, x: Array) -> Array: ...
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]: ...
+    def _measure(self, x: Array, key: Array | None) -> tuple[Array, Array | None, Details]: ...
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -144,19 +192,29 @@ def as_args(args: Any) -> tuple[Any, ...]:
 def as_integrality(box: Box, integrality: Any) -> np.ndarray | None:
     """The flat mask of integer variables, or None if there are none."""
     mask = flatten_mask(box, "integrality", False if integrality is None else integrality)
+    mask = mask | box._by_variable(lambda scale: scale.whole)
     if not mask.any():
         return None
     if not is_traced(box):
+        logarithmic = box._by_variable(lambda scale: isinstance(scale, LogScale))
+        box._refuse(mask & logarithmic, "a log() variable cannot be an integer, so use range()")
         empty = mask & (np.ceil(box.lower) > np.floor(box.upper))
         box._refuse(empty, "it is an integer, but they hold no whole number")
     return mask
 
 
-def cast(problem: Problem, dtype: DTypeLike) -> Problem:
-    """The problem as the loop takes it: in one dtype, and without its labels."""
+def require_single(problem: Problem, who: str) -> None:
+    """Refuse what is no `Problem`, or is a batch of them."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, not {problem!r}. Use jaxpso.Problem(fun, bounds).")
-    threshold = math.nan if problem.threshold is None else problem.threshold
+    marked = any(isinstance(leaf, Each) for leaf in jax.tree.leaves(problem.args))
+    if marked or problem.box.lower.ndim > 1:
+        raise TypeError(f"{who} takes single problems. Only minimize and fit take each().")
+
+
+def cast(problem: Problem, dtype: DTypeLike) -> Problem:
+    """The problem as the loop takes it: in one dtype, with a threshold to fall to, unlabelled."""
+    threshold = math.nan if problem.threshold is None else problem._signed(problem.threshold)
     return evolve(
         problem,
         box=cast_box(problem.box, dtype),
@@ -168,24 +226,31 @@ def cast(problem: Problem, dtype: DTypeLike) -> Problem:
 
 
 def starting_points(box: Box, x0: Any, particles: int) -> Any:
-    """Check the user's starting points and flatten them to `(count, dims)`."""
+    """Check the user's starting points and flatten them to `(count, dims)`, or that for `each`."""
     if x0 is None:
         return None
-    points = flatten_points(box, "x0", x0)
-    if len(points) > particles:
+    marked = isinstance(x0, Each)
+    x0 = x0.values if marked else x0
+    points = flatten_points(box, "x0", x0, leading=marked)
+    if points.shape[-2] > particles:
         raise ValueError(
-            f"x0 holds {len(points)} points, but the method has {particles} particles. "
+            f"x0 holds {points.shape[-2]} points, but the method has {particles} particles. "
             "Pass fewer points, or raise particles."
         )
     if is_traced((points, box)):
         return points
     # A point that lay on a face of the box, and was stored in float32, may have left it by an ulp.
-    given = jax.tree.leaves(x0)[0]
+    given = (jax.tree.leaves(x0) or [None])[0]
     rounding = np.finfo(np.float32).eps if getattr(given, "dtype", None) == np.float32 else 0
-    outside = ~(abs(points - np.clip(points, box.lower, box.upper)) <= rounding * abs(points))
-    for row, i in np.argwhere(outside | ~np.isfinite(points)):
+    x, lower, upper = np.broadcast_arrays(points, box.lower[..., None, :], box.upper[..., None, :])
+    outside = ~(abs(x - np.clip(x, lower, upper)) <= rounding * abs(x))
+    for at in map(tuple, np.argwhere(outside | ~np.isfinite(x))[:1]):
+        fault = f"is {x[at]:g}, not in [{lower[at]:g}, {upper[at]:g}]"
+        if box._by_variable(lambda scale: type(scale) is not Scale)[at[-1]]:
+            fault = "is not among its values"
+        where = f" of problem {at[0]}" if len(at) == 3 else ""
         raise ValueError(
-            f"x0 is outside the box: {variable_name(box, i)} is {points[row, i]:g}, "
-            f"not in [{box.lower[i]:g}, {box.upper[i]:g}]. Move it, or widen the bounds."
+            f"x0{where} is outside the box: {variable_name(box, at[-1])} {fault}. "
+            "Move it, or widen the bounds."
         )
     return points

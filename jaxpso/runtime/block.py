@@ -37,10 +37,14 @@ class Rows(NamedTuple):
 
 
 def make_shared(problems: Sequence[Problem], x0: Any, rules: Rules, dtype: np.dtype) -> Shared:
-    """Cast the common inputs. For a problem without a threshold, a hit is the target."""
+    """Cast the common inputs. For a problem without a threshold, a hit is the target.
+
+    `rules` has the user's sign. Here, as in the states, values to maximize are negated.
+    """
     levels = [rules.target if p.threshold is None else p.threshold for p in problems]
     ready = (cast(evolve(p, threshold=t), dtype) for p, t in zip(problems, levels, strict=True))
-    return Shared(tuple(ready), None if x0 is None else x0.astype(dtype), rules)
+    signed = rules._replace(target=problems[0]._signed(rules.target))
+    return Shared(tuple(ready), None if x0 is None else x0.astype(dtype), signed)
 
 
 def stack_methods(methods: Sequence[Method], dtype: np.dtype) -> Any:
@@ -73,14 +77,14 @@ def advance(
     """Take `count` iterations, and with `history` keep the best value after each."""
 
     def one(problem: Objective, state: State, row: Rows) -> tuple[State, Array | None]:
-        moves = row.method._moves(problem.box, ahead=True)
+        moves = row.method._moves(problem, ahead=True)
 
         def body(i: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
             state, values = carry
             state = shared.rules.hold(
-                state, iterate(row.key, state, problem, moves), row.iterations
+                state, iterate(row.key, state, problem, row.method, moves), row.iterations
             )
-            return state, values.at[i].set(state.fun) if history else None
+            return state, values.at[i].set(state.record.best.fun) if history else None
 
         values = jnp.zeros(HISTORY_LENGTH, state.fun.dtype) if history else None
         return _repeat(body, (state, values), count, stride)

@@ -20,6 +20,8 @@ STATUSES = {
     "callback": True,
     "interrupted": False,
     "running": True,
+    "converged": True,
+    "error": False,
 }
 
 
@@ -59,6 +61,7 @@ def status_codes(record: Record, rules: Rules, iterations: Any, otherwise: str) 
         "nonfinite": ~np.isfinite(fun),
         "infeasible": np.zeros(fun.shape, bool) if violation is None else violation > 0,
         "target": rules.reached(record),
+        "converged": np.zeros(fun.shape, bool) if record.converged is None else record.converged,
         "stall": rules.stalled(record),
         "budget": record.iteration >= iterations,
     }

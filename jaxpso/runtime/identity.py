@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxpso.core.boundary import scatter
 from jaxpso.core.draws import Draws
+from jaxpso.methods.evaluation import evaluate
 from jaxpso.methods.inertia import Schedule
-from jaxpso.methods.moves import evaluate
 from jaxpso.problems.problem import Problem, cast
 from jaxpso.runtime.program import jit_call
 
@@ -72,7 +72,7 @@ def describe_problem(problem: Problem, dtype: np.dtype, *, sample: bool) -> dict
 def _sample(problem: Problem) -> Any:
     draws = Draws(jnp.uint32(0), jnp.uint32(0))
     fractions = draws.uniform("sample", (3, problem.dims), problem.box.lower.dtype)
-    return evaluate(problem, draws, scatter(problem.box, fractions), 0)[1:]
+    return evaluate(problem, draws, scatter(problem.box, fractions), 0)[0][1:]
 
 
 def difference(stored: Any, asked: Any, path: str = "") -> str | None:

@@ -1,6 +1,6 @@
 """Several problems of one size, posing as one along a mapped axis."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -9,15 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.core.pytree import evolve, pytree
+from jaxpso.methods.protocol import Method
 from jaxpso.problems.box import Box
 from jaxpso.problems.problem import Problem
 
 AXIS = "problems"
 
 
-def kind(problem: Problem) -> tuple[int, bool]:
-    """Problems of one kind have states of one shape, so they can be stacked."""
-    return problem.dims, bool(problem._constraints)
+def kind(problem: Problem, method: Method | None = None) -> Hashable:
+    """Problems of one kind have states of one shape under `method`, so they can be stacked."""
+    if method is not None and method._detailed:
+        return id(problem)
+    choices = tuple(problem.box._by_variable(lambda scale: len(scale.options)))
+    return choices, bool(problem._constraints), problem.maximize
 
 
 @pytree
@@ -46,24 +50,57 @@ class Stacked:
         """Whether any of the problems needs keys."""
         return any(problem.stochastic for problem in self.problems)
 
+    @property
+    def maximize(self) -> bool:
+        """Whether the problems seek their highest values."""
+        return self.own.maximize
+
+    @property
+    def _integrality(self) -> Any:
+        return self.own._integrality
+
     def _snap(self, x: Array) -> Array:
         return self.own._snap(x)
 
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]:
-        xs = lax.all_gather(x, AXIS)
-        keys = None if key is None else lax.all_gather(jax.random.key_data(key), AXIS)
-        scores = [
-            problem._score(
-                xs[i],
-                None if keys is None else jax.random.wrap_key_data(keys[i], impl="threefry2x32"),
-            )
-            for i, problem in enumerate(self.problems)
-        ]
-        index = lax.axis_index(AXIS)
+        points = lax.all_gather((x, None if key is None else jax.random.key_data(key)), AXIS)
+        families = partition(map(signature, self.problems))
+        scores = [self._family(members, points) for members in families]
+        place = np.argsort(np.concatenate(families)).astype(np.int32)
+        index = jnp.asarray(place)[lax.axis_index(AXIS)]
         return jax.tree.map(
-            lambda *values: lax.dynamic_index_in_dim(jnp.stack(values), index, keepdims=False),
+            lambda *parts: lax.dynamic_index_in_dim(jnp.concatenate(parts), index, keepdims=False),
             *scores,
         )
+
+    def _family(self, members: np.ndarray, points: Any) -> Any:
+        """Problems that differ only in their numbers share their code, too."""
+
+        def score(problem: Problem, x: Array, key: Array | None) -> Any:
+            key = None if key is None else jax.random.wrap_key_data(key, impl="threefry2x32")
+            return problem._score(x, key)
+
+        calls = [(self.problems[i], *jax.tree.map(lambda a, i=i: a[i], points)) for i in members]
+        if len(calls) == 1:
+            return jax.tree.map(lambda a: a[None], score(*calls[0]))
+        return jax.vmap(score)(*jax.tree.map(lambda *leaves: jnp.stack(leaves), *calls))
+
+    def _measure(self, x: Array, key: Array | None) -> Any:
+        raise NotImplementedError("Details are of one problem. See `kind`.")
+
+
+def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The structure of a tree and the types of its arrays: all that a program depends on."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+
+
+def partition(keys: Iterable[Hashable]) -> list[np.ndarray]:
+    """The positions of each distinct key."""
+    found: dict[Hashable, list[int]] = {}
+    for position, key in enumerate(keys):
+        found.setdefault(key, []).append(position)
+    return [np.array(positions) for positions in found.values()]
 
 
 def over_problems(function: Any, problems: Sequence[Problem], *mapped: Any) -> Any:

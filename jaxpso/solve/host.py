@@ -87,7 +87,7 @@ def violations(problem: Problem, x: np.ndarray) -> np.ndarray | None:
         return None
 
     def at(point: np.ndarray) -> Any:
-        return problem._violation(np, point, lambda f: f(problem.box.unflatten(point.copy())))
+        return problem._check(np, point, lambda f: f(problem.box.unflatten(point.copy())))[0]
 
     with np.errstate(invalid="ignore"):
         return np.array([at(point) for point in x])

@@ -86,7 +86,7 @@ def as_problem(fun: Any, bounds: Any, args: Any, constraints: Any, integrality: 
         raise TypeError(
             "A Problem carries its own bounds. Leave them out, or make a new Problem with others."
         )
-    added = as_constraints(constraints, fun.dims, EQUALITY_TOLERANCE)
+    added = as_constraints(constraints, fun.box, EQUALITY_TOLERANCE)
     return evolve(
         fun,
         _objective=Function.of(fun.fun, as_args(args) or fun.args),

@@ -21,6 +21,7 @@ _MESSAGES = {
     "callback": "Stopped by the callback.",
     "interrupted": "Interrupted; this is the best point so far.",
     "running": "Still running.",
+    "converged": "Further starts found nothing new.",
 }
 
 

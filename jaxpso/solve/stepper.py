@@ -31,17 +31,19 @@ def _for_each_run(function: Any) -> Any:
 def _scatter(_: None, shared: Shared, row: Rows) -> tuple[Array, Array, list[Any]]:
     (problem,), draws = shared.problems, Draws.of(row.key, 0)
     x = first_positions(draws, problem, row.method, shared.x0)
-    return x, problem._snap(x), [m.size for m in row.method._moves(problem.box, ahead=False)]
+    return x, problem._snap(x), [m.size for m in row.method._moves(problem, ahead=False)]
 
 
 @_for_each_run
 def _begin(_: None, shared: Shared, row: Rows, told: Points) -> State:
     draws = Draws.of(row.key, 0)
-    return first_state(draws, shared.problems[0], row.method, row.iterations, Points.scored(*told))
+    return first_state(
+        draws, shared.problems[0], row.method, row.iterations, Points.scored(*told), None
+    )
 
 
 def _stage(move: int, shared: Shared, row: Rows, state: State) -> tuple[Any, Any]:
-    moves = row.method._moves(shared.problems[0].box, ahead=False)
+    moves = row.method._moves(shared.problems[0], ahead=False)
     return moves[move], next_turn(row.key, state)
 
 
@@ -61,7 +63,9 @@ def _accept(
     """The state that the iteration would leave if it ended after these points."""
     current, turn = _stage(move, shared, row, state)
     swarm, _ = current.accept(turn, swarm, cursor, Points.scored(*told))
-    return shared.rules.hold(state, conclude(state, swarm, shared.problems[0]), LARGEST_COUNT)
+    return shared.rules.hold(
+        state, conclude(state, swarm, shared.problems[0], row.method), LARGEST_COUNT
+    )
 
 
 class Stepper:

@@ -1,0 +1,89 @@
+"""Reading whatever is given as `bounds`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso.core.pytree import evolve, is_traced
+from jaxpso.problems.box import Box, as_floats
+from jaxpso.problems.each import Each
+from jaxpso.problems.spaces import Choice, Log, Scale, read_variable
+
+_ADVICE = (
+    "Give one (low, high) pair for each variable, such as [(-5, 5), (0, 1)], or a dict that names "
+    "them. For separate lower and upper bounds, or pytrees, use jaxpso.Box(lower, upper)."
+)
+
+
+def as_box(bounds: Any) -> Box:
+    """Read `(low, high)` pairs, a named space, a `scipy.optimize.Bounds` or a `Box`."""
+    if isinstance(bounds, Box):
+        return bounds
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return Box(bounds.lb, bounds.ub)
+    if isinstance(bounds, Each) and isinstance(bounds.values, Mapping):
+        count = bounds.count
+        bounds = jax.tree.map(lambda pairs: Each(pairs, count), bounds.values)
+    if isinstance(bounds, Mapping):
+        return _named(bounds)
+    if hasattr(bounds, "__next__"):
+        bounds = list(bounds)
+    pairs = _pairs(bounds, f"Cannot read the bounds {bounds!r:.200}. {_ADVICE}")
+    if pairs.size == 0:
+        raise ValueError(f"The bounds are empty. {_ADVICE}")
+    marked = isinstance(bounds, Each)
+    if pairs.ndim != 2 + marked or pairs.shape[-1] != 2:
+        expected = "(problems, dims, 2)" if marked else "(dims, 2)"
+        raise ValueError(f"The bounds have shape {pairs.shape}, not {expected}. {_ADVICE}")
+    if pairs.shape == (2, 2) and not is_traced(pairs) and _could_be_sides(bounds, pairs):
+        raise ValueError(f"The bounds {bounds!r} could mean (lower, upper). {_ADVICE}")
+    return Box(*_sides(bounds, pairs))
+
+
+def _pairs(bounds: Any, complaint: str) -> Any:
+    try:
+        return as_floats(bounds.values if isinstance(bounds, Each) else bounds)
+    except (TypeError, ValueError):
+        raise ValueError(complaint) from None
+
+
+def _sides(bounds: Any, pairs: Any) -> tuple[Any, ...]:
+    sides = pairs[..., 0], pairs[..., 1]
+    return tuple(Each(side, bounds.count) for side in sides) if isinstance(bounds, Each) else sides
+
+
+def _could_be_sides(bounds: Any, pairs: Any) -> bool:
+    """Whether 2 x 2 bounds are written as pyswarms' `(lower, upper)`, and make sense that way."""
+    if not (pairs[0] <= pairs[1]).all() or (pairs[0] == pairs[1]).all():
+        return False
+    two_arrays = isinstance(bounds, list | tuple) and hasattr(bounds[0], "shape")
+    two_lists = isinstance(bounds, tuple) and isinstance(bounds[0], list)
+    return two_arrays or two_lists or bool((pairs[:, 0] >= pairs[:, 1]).all())
+
+
+def _named(space: Mapping[Any, Any]) -> Box:
+    """The box of a dict of variables, which may hold further dicts."""
+    variables, structure = jax.tree.flatten_with_path(
+        dict(space), is_leaf=lambda node: not isinstance(node, dict)
+    )
+    if not variables:
+        raise ValueError(f"The bounds are empty. {_ADVICE}")
+    read = [_variable(f"x{jax.tree_util.keystr(path)}", variable) for path, variable in variables]
+    scales, lower, upper, terms = zip(*read, strict=True)
+    box = Box(structure.unflatten(lower), structure.unflatten(upper))
+    return evolve(box, _layout=box._layout._replace(scales=scales), _terms=np.array(terms, float))
+
+
+def _variable(name: str, variable: Any) -> tuple[Any, ...]:
+    if isinstance(variable, Log | Choice | range):
+        return read_variable(name, variable)
+    complaint = (
+        f"Cannot read the variable {name}, {variable!r:.200}. Give a (low, high) pair, a list of "
+        "pairs, range(start, stop), jaxpso.log(low, high) or jaxpso.choice(*options)."
+    )
+    pairs = _pairs(variable, complaint)
+    if pairs.shape[isinstance(variable, Each) :][-1:] != (2,):
+        raise ValueError(complaint)
+    return Scale(), *_sides(variable, pairs), (0, 1)

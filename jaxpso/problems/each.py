@@ -1,0 +1,77 @@
+"""Marking what differs between the problems of a batch."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Each:
+    """Arrays, or a pytree of them, with an entry for each of `count` problems."""
+
+    values: Any
+    count: int
+
+    def __repr__(self) -> str:
+        return f"each({self.count} entries)"
+
+
+def each(values: Any) -> Any:
+    """Mark an argument, bounds or `x0` as differing by problem, along its first axis.
+
+    `values` is an array, a list with an entry for each problem, or a dict or other pytree of such.
+    One call of `minimize` or `fit` then solves every problem, and its results gain a first axis.
+
+    >>> each(np.zeros((500, 30)))
+    each(500 entries)
+    """
+    if isinstance(values, Each):
+        return values
+    stacked = _stack(values)
+    lengths = {len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(stacked)}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"each() got arrays of lengths {sorted(lengths)}. Give all an entry for each problem."
+        )
+    if lengths <= {0}:
+        raise ValueError(
+            f"each() needs a first axis with an entry for each problem, but got {values!r}. "
+            "Pass what the problems share without each()."
+        )
+    return Each(stacked, lengths.pop())
+
+
+def _stack(values: Any) -> Any:
+    if type(values) is list and values and isinstance(values[0], dict):
+        values = jax.tree.map(lambda *entries: list(entries), *values, is_leaf=_is_sequence)
+    return jax.tree.map(_array, values, is_leaf=_is_sequence)
+
+
+def _is_sequence(node: Any) -> bool:
+    return type(node) in (list, tuple)
+
+
+def _array(values: Any) -> Any:
+    if isinstance(values, jax.Array):
+        return values
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise ValueError(
+            "each() got entries of unequal shapes. Pad them to one shape, and pass weights that "
+            "are 0 on the padding as another each()."
+        ) from None
+
+
+def common_count(counts: dict[str, int]) -> int | None:
+    """How many problems there are, given the length of each marked argument; None if unmarked."""
+    (name, count), *others = counts.items() or [("", None)]  # type: ignore[list-item]
+    for other, length in others:
+        if length != count:
+            raise ValueError(
+                f"{other} has entries for {length} problems, but {name} for {count}. "
+                "Give every each() the same length."
+            )
+    return count
