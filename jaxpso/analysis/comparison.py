@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.stats
 
-from jaxpso.analysis.summary import PROBLEM, final_values, setting_columns
+from jaxpso.analysis.summary import PROBLEM, losses, numbered, setting_columns, signs
 from jaxpso.core.checks import one_of
 
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """In how many pairs the first side is `better` (lower), `worse` or tied, and the test of it.
+    """In how many pairs the first side is `better`, `worse` or tied, and the test of it.
 
     `z` is negative when the first side is better. `z` and the two-sided `p_value` use the normal
     approximation, with ties dropped and no continuity correction. `effect_size` is
-    `r = |z| / sqrt(2 * pairs)`.
+    `r = |z| / sqrt(2 * n)`, where `n` counts the problems or the runs.
     """
 
     better: int
@@ -32,25 +31,39 @@ class Comparison:
     baseline_median: float
 
 
-def signed_rank(values: Any, baseline: Any) -> Comparison:
-    """Test paired values."""
+def signed_rank(values: Any, baseline: Any, *, problem: Any = 0, run: Any = None) -> Comparison:
+    """Test paired values, of which the lower is better.
+
+    Differences are ranked within each `problem`. Pairs with the same `run` may depend on each
+    other, so their signed ranks are added and count as one observation. With one pair for each
+    run, this is Wilcoxon's test.
+    """
     values, baseline = np.asarray(values, float), np.asarray(baseline, float)
-    differ = values != baseline
-    differences = np.nan_to_num(values[differ] - baseline[differ])
-    z, p_value = 0.0, 1.0
-    if differ.any():
-        test = scipy.stats.wilcoxon(differences, method="approx", alternative="less")
-        z, p_value = float(test.zstatistic), float(2 * scipy.stats.norm.sf(abs(test.zstatistic)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        difference = np.where(values == baseline, 0, values - baseline)
+    run = np.arange(len(values)) if run is None else run
+    pairs = pd.DataFrame({"size": abs(difference), "problem": problem, "run": run})
+    ranks = pairs[difference != 0].groupby("problem")["size"].rank().reindex(pairs.index)
+    sums = (ranks * np.sign(difference)).groupby(pairs["run"]).sum()
+    z = float(sums.sum() / math.sqrt((sums**2).sum())) if sums.any() else 0.0
     return Comparison(
-        better=int((differences < 0).sum()),
-        worse=int((differences > 0).sum()),
-        ties=int((~differ).sum()),
+        better=int((difference < 0).sum()),
+        worse=int((difference > 0).sum()),
+        ties=int((difference == 0).sum()),
         z=z,
-        p_value=p_value,
-        effect_size=abs(z) / math.sqrt(2 * len(values)),
-        median=float(np.median(values)),
-        baseline_median=float(np.median(baseline)),
+        p_value=math.erfc(abs(z) / math.sqrt(2)),
+        effect_size=abs(z) / math.sqrt(2 * len(sums)),
+        median=_median(values),
+        baseline_median=_median(baseline),
     )
+
+
+def holm(p_values: Any) -> np.ndarray:
+    """Holm's correction: the chance of any false finding among these tests stays at the level."""
+    p_values = np.asarray(p_values, float)
+    order = p_values.argsort()
+    corrected = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(corrected, 1)[order.argsort()]
 
 
 def compare(
@@ -60,27 +73,51 @@ def compare(
     *,
     over: str | None = None,
 ) -> Comparison:
-    """Test whether `method` ends lower than `baseline`.
+    """Test whether `method` ends better than `baseline`.
 
     Each side is a method's name, or values of columns such as `{"max_t": 50}`. Settings that a
     side leaves open are averaged. The pairs are the `"problems"`' mean values, as in the paper,
     or the `"runs"`, which share their random numbers. The default is runs if there is one problem.
+
+    Run `i` has the same random numbers on every problem, so over runs the evidence grows with
+    the number of runs, and it takes about six to show anything, however many problems there are.
     """
     setting_columns(table)
     if over is None:
         over = "runs" if len(table[PROBLEM].drop_duplicates()) == 1 else "problems"
-    keys = PROBLEM + ["run"] * (one_of("over", over, ("problems", "runs")) == "runs")
-    sides = [_means(table, side, keys) for side in (method, baseline)]
-    pairs = pd.concat(sides, axis=1, join="inner").fillna(np.inf)
+    by_run = one_of("over", over, ("problems", "runs")) == "runs"
+    sides = [_means(_chosen(table, side), ["run"] * by_run) for side in (method, baseline)]
+    pairs = pd.concat(sides, axis=1, join="inner", keys=["ours", "theirs"]).fillna(np.inf)
     if pairs.empty:
         raise ValueError(f"{method!r} and {baseline!r} have no {over} in common to compare.")
-    return signed_rank(pairs.iloc[:, 0], pairs.iloc[:, 1])
+    pairs = pairs.reset_index()
+    design = {"problem": numbered(pairs, PROBLEM), "run": pairs["run"]} if by_run else {}
+    return dataclasses.replace(
+        signed_rank(pairs["ours"], pairs["theirs"], **design),
+        median=_median(pairs["ours"] * pairs["sign"]),
+        baseline_median=_median(pairs["theirs"] * pairs["sign"]),
+    )
 
 
-def _means(table: pd.DataFrame, side: str | Mapping[str, Any], keys: list[str]) -> pd.Series:
-    for name, value in ({"method": side} if isinstance(side, str) else side).items():
-        column = table[one_of("column", name, table.columns)]
-        if not (column == value).any():
+def _chosen(table: pd.DataFrame, side: str | Mapping[str, Any]) -> pd.DataFrame:
+    """The rows of one side. A setting that all of them ignore may have any value."""
+    if not isinstance(side, str | Mapping):
+        raise TypeError(f"A side is a method's name or a dict of settings, not {side!r}.")
+    wanted = {"method": side} if isinstance(side, str) else side
+    for name in sorted(wanted, key=lambda name: name != "method"):
+        column, value = table[one_of("column", name, table.columns)], wanted[name]
+        matches = column.isna() if pd.isna(value) or column.isna().all() else column == value
+        if not matches.any():
             one_of(name, value, map(str, column.unique()))
-        table = table[column == value]
-    return final_values(table).groupby([table[key] for key in keys]).mean()
+        table = table[matches]
+    return table
+
+
+def _means(table: pd.DataFrame, keys: list[str]) -> pd.Series:
+    runs = table[PROBLEM + keys].assign(sign=signs(table), loss=losses(table))
+    return runs.groupby([*PROBLEM, "sign", *keys], observed=True)["loss"].mean()
+
+
+def _median(values: Any) -> float:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return float(np.median(values))

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxpso.analysis import plot
 from jaxpso.analysis.comparison import compare
 from jaxpso.analysis.page import Page
-from jaxpso.analysis.summary import PROBLEM, rank, setting_columns, summarize
+from jaxpso.analysis.ranking import rank
+from jaxpso.analysis.summary import PROBLEM, setting_columns, summarize
 from jaxpso.experiments.folder import Folder, load
 
 _MOST_PANELS = 12

@@ -1,4 +1,4 @@
-"""Statistics of each cell, and a ranking of the cells across problems."""
+"""Reading a sweep's table, and the statistics of each cell."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from jaxpso.core.checks import one_of
 PROBLEM = ["problem", "dims"]
 STATISTICS = ("best", "mean", "median", "worst")
 _NEEDED = [*PROBLEM, "method", "run", "fun", "nfev", "hit_iteration"]
-_OUTCOMES = ["run", "fun", "nfev", "hit_iteration", "status", "violation", "x", "history", "row"]
+_OUTCOMES = [*_NEEDED, "maximize", "status", "violation", "x", "history", "row"]
 
 
 def setting_columns(table: pd.DataFrame) -> list[str]:
@@ -23,13 +23,42 @@ def setting_columns(table: pd.DataFrame) -> list[str]:
         raise ValueError("The table has no rows. Check how it was filtered.")
     names = list(table.columns)
     swept = names[names.index("method") + 1 : names.index("run")]
-    return ["method", *(name for name in swept if name not in PROBLEM + _OUTCOMES)]
+    return ["method", *(name for name in swept if name not in _OUTCOMES)]
+
+
+def signs(table: pd.DataFrame) -> np.ndarray:
+    """For each row, -1 if its problem is maximized and 1 if not."""
+    if "maximize" not in table:
+        return np.ones(len(table))
+    return np.where(table["maximize"].isin([True]), -1.0, 1.0)
+
+
+def losses(table: pd.DataFrame) -> pd.Series:
+    """Each run's value, turned so that lower is better. Without a feasible point it is +inf."""
+    values = (table["fun"] * signs(table)).fillna(np.inf)
+    return values.mask(table["violation"] > 0, np.inf) if "violation" in table else values
 
 
 def final_values(table: pd.DataFrame) -> pd.Series:
-    """Each run's value. A run that found no feasible point counts as +inf."""
-    values = table["fun"].fillna(np.inf)
-    return values.mask(table["violation"] > 0, np.inf) if "violation" in table else values
+    """Each run's value with the user's sign. Without a feasible point it is the worst infinity."""
+    return losses(table) * signs(table)
+
+
+def numbered(table: pd.DataFrame, columns: list[str]) -> np.ndarray:
+    """For each row, the number of its combination of `columns`, in order of appearance."""
+    return table.groupby(columns, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+
+
+def coded(table: pd.DataFrame) -> pd.DataFrame:
+    """The runs as `problem`, `setting` and `run`, each numbered from 0, and their `loss`."""
+    return pd.DataFrame(
+        {
+            "setting": numbered(table, setting_columns(table)),
+            "problem": numbered(table, PROBLEM),
+            "run": pd.factorize(table["run"], sort=True)[0],
+            "loss": losses(table).to_numpy(),
+        }
+    )
 
 
 def summarize(table: pd.DataFrame, by: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -37,7 +66,8 @@ def summarize(table: pd.DataFrame, by: str | Sequence[str] | None = None) -> pd.
 
     The columns are runs; best, mean, median, worst and std (sample) of the final value;
     success_rate, the share of runs that reached the threshold (NaN if there is none);
-    mean_hit_iteration, over those runs; and evaluations, the mean for a run.
+    mean_hit_iteration, over those runs; and evaluations, the mean for a run. Where a
+    problem is maximized, the best value is the highest.
     """
     keys = PROBLEM + setting_columns(table)
     if by is not None:
@@ -49,6 +79,7 @@ def summarize(table: pd.DataFrame, by: str | Sequence[str] | None = None) -> pd.
         _success=hit.astype(float).mask(undefined),
         _hit=table["hit_iteration"].where(hit),
         _nfev=table["nfev"],
+        _sign=signs(table),
     )
     summary = runs.groupby(keys, sort=False, dropna=False, observed=True).agg(
         runs=("_fun", "size"),
@@ -60,28 +91,26 @@ def summarize(table: pd.DataFrame, by: str | Sequence[str] | None = None) -> pd.
         success_rate=("_success", "mean"),
         mean_hit_iteration=("_hit", "mean"),
         evaluations=("_nfev", "mean"),
+        _sign=("_sign", "mean"),
     )
-    return summary.reset_index()
+    # A group that mixes minimized with maximized problems has no best.
+    sign, lowest, highest = summary.pop("_sign"), summary["best"], summary["worst"]
+    return summary.assign(
+        best=lowest.where(sign == 1, highest.where(sign == -1)),
+        worst=highest.where(sign == 1, lowest.where(sign == -1)),
+    ).reset_index()
 
 
 def ranked(table: pd.DataFrame, statistic: str) -> pd.DataFrame:
     """The summary, with each cell's rank on its problem. The best is 1, and ties share."""
     summary = summarize(table)
-    values = summary[one_of("statistic", statistic, STATISTICS)].fillna(np.inf)
-    return summary.assign(rank=values.groupby([summary[name] for name in PROBLEM]).rank())
+    sign = pd.Series(signs(table)).groupby(numbered(table, PROBLEM + setting_columns(table))).min()
+    loss = (summary[one_of("statistic", statistic, STATISTICS)] * sign).fillna(np.inf)
+    return summary.assign(rank=loss.groupby(numbered(summary, PROBLEM)).rank())
 
 
 def rank(table: pd.DataFrame, statistic: str = "mean") -> pd.DataFrame:
-    """The methods and settings, best first, by their mean rank over the problems.
+    """See `jaxpso.analysis.ranking.rank`."""
+    from jaxpso.analysis import ranking
 
-    Ranks put problems of unlike scales on one footing. `statistic` is what is ranked on each
-    problem: the best, mean, median or worst final value.
-    """
-    cells = ranked(table, statistic).groupby(setting_columns(table), sort=False, dropna=False)
-    ranking = cells.agg(
-        mean_rank=("rank", "mean"),
-        worst_rank=("rank", "max"),
-        success_rate=("success_rate", "mean"),
-        problems=("rank", "size"),
-    )
-    return ranking.sort_values("mean_rank", kind="stable").reset_index()
+    return ranking.rank(table, statistic)

@@ -1,0 +1,115 @@
+"""How much each setting matters."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpso.analysis.summary import coded, setting_columns
+
+_DEGREE = 8
+_INTERACTION_DEGREE = 3
+_MOST_ORDERS = 120
+_LEAST_FREEDOM = 8
+
+
+def importance(table: pd.DataFrame) -> pd.DataFrame:
+    """The `share` of the variation in results that each `setting` explains, largest first.
+
+    `method` counts as a setting. A run's result is its percentile on its problem, and the
+    variation is that of the mean result between the combinations of settings. Two settings split
+    what they explain only together. What chance would explain is taken off, so the shares add up
+    to less than 1 by the part of luck and of patterns too fine to fit. They hold for the ranges
+    that were swept, which may be a grid or a random design.
+    """
+    rows = coded(table)
+    design = table[setting_columns(table)][~rows["setting"].duplicated().to_numpy()]
+    names = [name for name in design if design[name].nunique(dropna=False) > 1]
+    results, noise = _results(rows)
+    shares = np.zeros(len(names))
+    if np.ptp(results) > 1e-12:
+        shares = _shares(_terms(design, names), results - results.mean(), noise, len(names))
+    frame = pd.DataFrame({"setting": names, "share": shares})
+    return frame.sort_values("share", ascending=False, kind="stable", ignore_index=True)
+
+
+def _results(rows: pd.DataFrame) -> tuple[np.ndarray, float]:
+    """Each combination's mean percentile, and the variance that luck gives such a mean."""
+    problem = rows.groupby("problem")["loss"]
+    percentile = (problem.rank() - 0.5) / problem.transform("size")
+    runs = percentile.groupby([rows["setting"], rows["run"]]).mean()
+    residuals = runs - runs.groupby("setting").transform("mean")
+    shared = residuals.groupby("run").transform("mean")
+    settings = (runs - shared).groupby("setting")
+    freedom = len(runs) - settings.ngroups - rows["run"].max()
+    variance = ((residuals - shared) ** 2).sum() / freedom if freedom > 0 else 0
+    return settings.mean().to_numpy(), variance * (1 / settings.size()).mean()
+
+
+def _terms(design: pd.DataFrame, names: list[str]) -> dict[frozenset[int], np.ndarray]:
+    """Regressors for each setting, and for each pair if the design is large enough for them."""
+    bases = [_basis(design, name, len(names)) for name in names]
+    terms = {frozenset([i]): basis for i, basis in enumerate(bases)}
+    is_grid = math.prod(design[name].nunique(dropna=False) for name in names) <= 2 * len(design)
+    for degree in range(_INTERACTION_DEGREE, 0, -1):
+        pairs = {
+            frozenset([i, j]): (a[:, :degree, None] * b[:, None, :degree]).reshape(len(design), -1)
+            for (i, a), (j, b) in itertools.combinations(enumerate(bases), 2)
+        }
+        if is_grid or sum(term.shape[1] for term in (terms | pairs).values()) <= len(design) / 2:
+            return terms | pairs
+    return terms
+
+
+def _basis(design: pd.DataFrame, name: str, settings: int) -> np.ndarray:
+    """Polynomials in the order of a number's values, or indicators of other values."""
+    column = design[name]
+    if pd.api.types.is_numeric_dtype(column):
+        order, levels = column.rank(method="dense").astype(float), column.nunique()
+        affordable = _DEGREE if 2 * levels <= len(design) else len(design) // (4 * settings)
+        degree = min(levels - 1, _DEGREE if settings == 1 else max(affordable, 2), _DEGREE)
+        position = ((2 * order - 1) / levels - 1).fillna(0)
+        basis = pd.DataFrame(np.polynomial.legendre.legvander(position, degree)[:, 1:])
+        basis = basis.assign(missing=column.isna().to_numpy(float))
+    else:
+        basis = pd.DataFrame(pd.get_dummies(column.astype(object), dtype=float).to_numpy())
+    # That a method ignores a setting is the method's doing, not the setting's.
+    within: Any = np.zeros(len(design)) if name == "method" else design["method"].to_numpy()
+    centred = (basis - basis.groupby(within).transform("mean")).to_numpy()
+    return centred[:, abs(centred).max(axis=0) > 1e-9]
+
+
+def _shares(
+    terms: dict[frozenset[int], np.ndarray], results: np.ndarray, noise: float, count: int
+) -> np.ndarray:
+    """Shapley's shares: what a setting adds to a fit, averaged over the orders of adding them."""
+    owners = [owner for owner, term in terms.items() for _ in term.T]
+    regressors = np.concatenate(list(terms.values()), axis=1)
+    regressors -= regressors.mean(axis=0)
+    gram, moments, total = regressors.T @ regressors, regressors.T @ results, results @ results
+
+    @functools.cache
+    def fit(settings: frozenset[int]) -> np.ndarray:
+        """The sum of squares that these settings explain, and the degrees of freedom it takes."""
+        used = np.flatnonzero([owner <= settings for owner in owners])
+        sizes, directions = np.linalg.eigh(gram[np.ix_(used, used)])
+        kept = sizes > 1e-10 * sizes.max(initial=0)
+        return np.array(
+            [np.sum((moments[used] @ directions[:, kept]) ** 2 / sizes[kept]), sum(kept)]
+        )
+
+    explained, spent = fit(frozenset(range(count)))
+    if (freedom := len(results) - 1 - spent) >= _LEAST_FREEDOM:
+        noise = (total - explained) / freedom
+    orders: list[Any] = list(itertools.islice(itertools.permutations(range(count)), _MOST_ORDERS))
+    if math.factorial(count) > _MOST_ORDERS:
+        orders = list(np.random.default_rng(0).permuted(orders, axis=1))
+    gains = np.zeros(count)
+    for order in orders:
+        fits = np.array([fit(frozenset(order[:n])) for n in range(count + 1)])
+        gains[list(order)] += np.diff(fits[:, 0] - noise * fits[:, 1]) / len(orders)
+    gains = np.maximum(gains, 0)
+    return gains / max(total, gains.sum())
