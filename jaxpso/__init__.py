@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxpso.benchmarks.catalogue import benchmark
+from jaxpso.benchmarks.suites import suite
 from jaxpso.loop import State, init, run, step
 from jaxpso.methods.adaptive import AdaptiveCLUS
 from jaxpso.methods.clus import CLUS
@@ -12,9 +13,9 @@ from jaxpso.methods.presets import preset
 from jaxpso.methods.swarm import PSO
 from jaxpso.problems.box import Box
 from jaxpso.problems.each import each
+from jaxpso.problems.hosted import on_host
 from jaxpso.problems.problem import Problem
 from jaxpso.problems.spaces import choice, log
-from jaxpso.solve.host import on_host
 from jaxpso.solve.minimize import minimize
 from jaxpso.solve.optimizer import Optimizer
 from jaxpso.solve.result import Result
@@ -22,7 +23,9 @@ from jaxpso.solve.result import Result
 if TYPE_CHECKING:
     from jaxpso import plot
     from jaxpso.analysis.comparison import compare
-    from jaxpso.analysis.summary import rank, summarize
+    from jaxpso.analysis.importance import importance
+    from jaxpso.analysis.ranking import rank
+    from jaxpso.analysis.summary import summarize
     from jaxpso.experiments.folder import load
     from jaxpso.experiments.sweep import sweep
 
@@ -42,6 +45,7 @@ __all__ = [
     "choice",
     "compare",
     "each",
+    "importance",
     "init",
     "load",
     "log",
@@ -52,6 +56,7 @@ __all__ = [
     "rank",
     "run",
     "step",
+    "suite",
     "summarize",
     "sweep",
 ]
@@ -59,9 +64,10 @@ __all__ = [
 # These need pandas, SciPy or Matplotlib, so they load on first use.
 _LAZY = {
     "compare": "analysis.comparison",
+    "importance": "analysis.importance",
     "load": "experiments.folder",
     "plot": "plot",
-    "rank": "analysis.summary",
+    "rank": "analysis.ranking",
     "summarize": "analysis.summary",
     "sweep": "experiments.sweep",
 }

@@ -15,7 +15,15 @@ from jaxpso.methods.evaluation import evaluate
 from jaxpso.methods.moves import play, prepare
 from jaxpso.methods.presets import as_method
 from jaxpso.methods.protocol import Method, Move, Situation, Swarm, Turn
-from jaxpso.problems.problem import Details, Objective, Problem, require_single, starting_points
+from jaxpso.problems.each import Each
+from jaxpso.problems.problem import (
+    Details,
+    Objective,
+    Problem,
+    require_room,
+    require_single,
+    starting_points,
+)
 
 DEFAULT_ITERATIONS = 1000
 
@@ -84,7 +92,10 @@ def init(
     `iterations` is the planned length of the run, over which linear inertia falls.
     """
     cast_problem, method = _prepare(problem, method, jnp.result_type(float))
-    x0 = starting_points(problem.box, x0, method.particles)
+    if isinstance(x0, Each):
+        raise TypeError("The pure core takes single problems. Use jax.vmap in place of each().")
+    x0 = starting_points(problem.box, x0)
+    require_room(x0, method.particles)
     if not is_traced(iterations):
         iterations = whole("iterations", iterations, least=0)
     return begin(key, cast_problem, method, iterations, x0)
@@ -124,6 +135,7 @@ def first_positions(draws: Draws, problem: Objective, method: Method, x0: Array 
     """Uniform in the box, except that the first are the points of `x0`."""
     box, dtype = problem.box, problem.box.lower.dtype
     x = scatter(box, draws.uniform("position", (method.particles, box.dims), dtype))
+    x = method._place(problem, x)
     if x0 is None:
         return x
     return x.at[: len(x0)].set(clamp(jnp.asarray(x0, dtype), box.lower, box.upper))

@@ -21,9 +21,9 @@ def _close_figures():
 
 @pytest.fixture
 def x64():
-    from jaxpso.runtime.compat import enable_x64
+    from jaxpso.runtime.compat import setting
 
-    with enable_x64(True):
+    with setting("enable_x64", True):
         yield
 
 

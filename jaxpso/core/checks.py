@@ -1,9 +1,12 @@
 """Checks of arguments, with errors that name the cause and the fix."""
 
 import difflib
+import inspect
 import math
 import operator
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,15 @@ import numpy as np
 from jaxpso.core.pytree import is_traced
 
 LARGEST_COUNT = 2**31 - 1
+
+
+def warn(message: str) -> None:
+    """Give a warning that names the user's line, however deep in the library it arises."""
+    frame: Any = inspect.currentframe()
+    level, package = 1, str(Path(__file__).parent.parent / "_")[:-1]
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def one_of(what: str, name: Any, known: Iterable[str]) -> str:

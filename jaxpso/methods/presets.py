@@ -42,6 +42,12 @@ def as_method(method: Any) -> Method:
     return method
 
 
+def label(method: Method) -> str:
+    """What to call a method that has run: its own account, its preset's name, or its class's."""
+    known = (name for name, preset in PRESETS.items() if preset == method)
+    return getattr(method, "_label", None) or next(known, type(method).__name__)
+
+
 def setting_names(method: Any) -> list[str]:
     """The fields of a method and of its local search."""
     if method is None:

@@ -72,12 +72,14 @@ class Situation(NamedTuple):
     """What is known before a run starts.
 
     `max_evaluations` is None if the run has no such budget, and may then be extended at will.
-    `differentiable()` finds out whether JAX can give slopes; on the host it cannot.
+    `differentiable()` finds out whether JAX can give slopes; on the host it cannot. `starts` is
+    the number of points in `x0`.
     """
 
     problem: Problem
     max_evaluations: int | None
     differentiable: Callable[[], bool]
+    starts: int = 0
 
 
 class Method:
@@ -105,6 +107,10 @@ class Method:
     def _choose(self, situation: Situation) -> "Method":
         """The method to run here. It may rest on shapes and structure, but on no traced number."""
         return self
+
+    def _place(self, problem: Objective, x: Array) -> Array:
+        """The starting points, given uniform ones."""
+        return x
 
     def _answer(self, swarm: Swarm) -> Points | None:
         """The run's answer, if that is not simply the best leader so far."""

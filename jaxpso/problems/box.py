@@ -1,6 +1,7 @@
 """The search box, and the mapping between flat vectors and the user's parameters."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 from collections.abc import Iterator
@@ -25,7 +26,7 @@ class Layout(NamedTuple):
 
     def spans(self) -> list[slice]:
         """Where each leaf lies in a flat vector."""
-        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        ends = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         return list(map(slice, ends, ends[1:]))
 
     def split(self, x: Any) -> list[Any]:
@@ -143,6 +144,8 @@ class Box:
 
     def unflatten(self, x: Any) -> Any:
         """Give flat vectors, shaped `(..., dims)`, the structure and the values of the bounds."""
+        if self._layout.structure.num_nodes == 1 and len(self._layout.shapes[0]) == 1:
+            return x
         leaves = self._layout.split(x)
         if self._layout.scales:
             leaves = [scale.value(leaves[i], terms) for i, scale, terms in self._scaled()]

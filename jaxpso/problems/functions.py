@@ -1,16 +1,20 @@
 """The user's functions as pytrees: their code is static, their numeric arguments are traced."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso.core.pytree import Opaque, pytree, static
+from jaxpso.core.pytree import Opaque, evolve, pytree, static
+from jaxpso.problems.each import Each
 
 
 def _wrap(leaf: Any) -> Any:
-    numeric = isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
+    numeric = isinstance(leaf, jax.Array | int | float | complex | Each) and not isinstance(
+        leaf, bool
+    )
     numeric_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
     return leaf if numeric or numeric_numpy else Opaque(leaf)
 
@@ -46,6 +50,21 @@ class Function:
             is_leaf=lambda leaf: isinstance(leaf, Opaque),
         )
 
+    @property
+    def name(self) -> str:
+        """What to call the function in a message."""
+        return getattr(self.code, "__name__", type(self.code).__name__)
+
+    def of_problem(self, number: int) -> "Function":
+        """The function with one problem's entries in place of the arguments marked by `each`."""
+
+        def entry(leaf: Any) -> Any:
+            return (
+                jax.tree.map(lambda a: a[number], leaf.values) if isinstance(leaf, Each) else leaf
+            )
+
+        return evolve(self, _args=jax.tree.map(entry, self._args))
+
     def __call__(self, x: Any, **keywords: Any) -> Any:
         """The value at `x`."""
         return self.code(x, *self.args, **keywords)
@@ -55,16 +74,20 @@ class Function:
         try:
             return self(x, **keywords)
         except Exception as error:
-            name = getattr(self.code, "__name__", repr(self.code))
-            cause = str(error).partition("\n")[0]
-            raise UntraceableError(
-                f"JAX cannot trace {name} ({type(error).__name__}: {cause}). Write it with "
-                "jax.numpy, or give jaxpso.on_host(fun) to minimize."
-            ) from error
+            raise UntraceableError.of(self.name, error) from error
 
 
 class UntraceableError(TypeError):
-    """A function failed when it was given JAX's tracers in place of numbers."""
+    """A function fails, or is another function, when it is given tracers in place of numbers."""
+
+    @classmethod
+    def of(cls, name: str, error: Exception) -> "UntraceableError":
+        """The error for a function that raised `error`."""
+        cause = str(error).partition("\n")[0]
+        return cls(
+            f"JAX cannot trace {name} ({type(error).__name__}: {cause}). Write it with "
+            "jax.numpy, or mark it with jaxpso.on_host(fun)."
+        )
 
 
 class BadValueError(TypeError, ValueError):
@@ -73,7 +96,7 @@ class BadValueError(TypeError, ValueError):
 
 def one_number(value: Any) -> Any:
     """Return what an objective gave for one point as a real scalar array, or say what it was."""
-    if isinstance(value, int | float):
+    if isinstance(value, numbers.Real):
         value = np.asarray(float(value))
     if not hasattr(value, "dtype") or not hasattr(value, "reshape"):
         came = "None" if value is None else f"a {type(value).__name__}, {value!r}"

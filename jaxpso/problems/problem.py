@@ -13,10 +13,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpso.core.boundary import clamp
 from jaxpso.core.checks import real
 from jaxpso.core.pytree import assign, evolve, is_traced, pytree, static
+from jaxpso.problems.batching import Batching
 from jaxpso.problems.bounds import as_box
 from jaxpso.problems.box import Box, cast_box, flatten_mask, flatten_points, variable_name
 from jaxpso.problems.constraints import EQUALITY_TOLERANCE, Constraint, Limited, as_constraints
-from jaxpso.problems.each import Each
+from jaxpso.problems.each import Each, common_count
 from jaxpso.problems.functions import Function, one_number, residual_vector
 from jaxpso.problems.spaces import LogScale, Scale
 
@@ -64,6 +65,9 @@ class Problem:
     _objective: Function
     _constraints: tuple[Constraint, ...]
     _integrality: Any
+    # How many problems this is, if it has arguments or bounds marked by `each`.
+    _count: int | None = static()
+    _batching: Batching = static()
 
     def __init__(
         self,
@@ -93,6 +97,8 @@ class Problem:
             stochastic=bool(stochastic),
             maximize=bool(maximize),
             _least_squares=False,
+            _count=count_problems(objective.args, box),
+            _batching=Batching(),
             _objective=objective,
             _constraints=as_constraints(constraints, box, tolerance),
             _integrality=as_integrality(box, integrality),
@@ -132,6 +138,10 @@ class Problem:
             return x
         rounded = clamp(jnp.round(x), jnp.ceil(self.box.lower), jnp.floor(self.box.upper))
         return jnp.where(self._integrality, rounded, x)
+
+    def _map(self, function: Callable[..., Any], *points: Any) -> Any:
+        """`vmap` over a batch of points."""
+        return self._batching.map(function, *points)
 
     def _signed(self, values: Any) -> Any:
         """Turn the user's values into ones to minimize, or back."""
@@ -180,6 +190,7 @@ class Objective(Protocol):
     @property
     def _integrality(self) -> Any: ...
     def _snap(self, x: Array) -> Array: ...
+    def _map(self, function: Callable[..., Any], *points: Any) -> Any: ...
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]: ...
     def _measure(self, x: Array, key: Array | None) -> tuple[Array, Array | None, Details]: ...
 
@@ -203,40 +214,51 @@ def as_integrality(box: Box, integrality: Any) -> np.ndarray | None:
     return mask
 
 
+def count_problems(args: tuple[Any, ...], box: Box, x0: Any = None) -> int | None:
+    """How many problems the marks of `each` stand for, or None if there are none."""
+    named = [
+        (f"args{jax.tree_util.keystr(path)}", a) for path, a in jax.tree.leaves_with_path(args)
+    ]
+    counts = {name: a.count for name, a in [*named, ("x0", x0)] if isinstance(a, Each)}
+    return common_count(counts | ({"bounds": len(box.lower)} if box.lower.ndim > 1 else {}))
+
+
+def one_of_batch(box: Box, number: Any) -> Box:
+    """The box of the problem, or problems, with this number."""
+    if box.lower.ndim == 1:
+        return box
+    return evolve(box, lower=box.lower[number], upper=box.upper[number])
+
+
 def require_single(problem: Problem, who: str) -> None:
     """Refuse what is no `Problem`, or is a batch of them."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, not {problem!r}. Use jaxpso.Problem(fun, bounds).")
-    marked = any(isinstance(leaf, Each) for leaf in jax.tree.leaves(problem.args))
-    if marked or problem.box.lower.ndim > 1:
+    if problem._count:
         raise TypeError(f"{who} takes single problems. Only minimize and fit take each().")
 
 
-def cast(problem: Problem, dtype: DTypeLike) -> Problem:
+def cast(problem: Problem, dtype: DTypeLike, value_type: Any = None) -> Problem:
     """The problem as the loop takes it: in one dtype, with a threshold to fall to, unlabelled."""
     threshold = math.nan if problem.threshold is None else problem._signed(problem.threshold)
     return evolve(
         problem,
         box=cast_box(problem.box, dtype),
-        threshold=(jnp if is_traced(threshold) else np).asarray(threshold, dtype),
+        threshold=(jnp if is_traced(threshold) else np).asarray(threshold, value_type or dtype),
         name="",
+        _count=None,
         optimum=None,
         optimum_x=None,
     )
 
 
-def starting_points(box: Box, x0: Any, particles: int) -> Any:
+def starting_points(box: Box, x0: Any) -> Any:
     """Check the user's starting points and flatten them to `(count, dims)`, or that for `each`."""
     if x0 is None:
         return None
     marked = isinstance(x0, Each)
     x0 = x0.values if marked else x0
     points = flatten_points(box, "x0", x0, leading=marked)
-    if points.shape[-2] > particles:
-        raise ValueError(
-            f"x0 holds {points.shape[-2]} points, but the method has {particles} particles. "
-            "Pass fewer points, or raise particles."
-        )
     if is_traced((points, box)):
         return points
     # A point that lay on a face of the box, and was stored in float32, may have left it by an ulp.
@@ -254,3 +276,12 @@ def starting_points(box: Box, x0: Any, particles: int) -> Any:
             "Move it, or widen the bounds."
         )
     return points
+
+
+def require_room(x0: Any, particles: int) -> None:
+    """Refuse more flat starting points than there are particles."""
+    if x0 is not None and x0.shape[-2] > particles:
+        raise ValueError(
+            f"x0 holds {x0.shape[-2]} points, but the method has {particles} particles. "
+            "Pass fewer points, or raise particles."
+        )

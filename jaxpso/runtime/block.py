@@ -28,12 +28,21 @@ class Shared(NamedTuple):
     rules: Rules
 
 
+class Own(NamedTuple):
+    """What differs between the problems of a batch. Whatever is None here is shared."""
+
+    args: Any = None
+    faces: Any = None
+    x0: Any = None
+
+
 class Rows(NamedTuple):
-    """What each row has for itself: a run's key, a method's numbers, and a budget."""
+    """What each row has for itself: a run's key, a method's numbers, a budget, and its data."""
 
     key: Any
     method: Method
     iterations: Any
+    own: Own = Own()
 
 
 def make_shared(problems: Sequence[Problem], x0: Any, rules: Rules, dtype: np.dtype) -> Shared:
@@ -42,9 +51,22 @@ def make_shared(problems: Sequence[Problem], x0: Any, rules: Rules, dtype: np.dt
     `rules` has the user's sign. Here, as in the states, values to maximize are negated.
     """
     levels = [rules.target if p.threshold is None else p.threshold for p in problems]
-    ready = (cast(evolve(p, threshold=t), dtype) for p, t in zip(problems, levels, strict=True))
+    ready = (
+        cast(evolve(p, threshold=t), dtype, rules.target.dtype)
+        for p, t in zip(problems, levels, strict=True)
+    )
     signed = rules._replace(target=problems[0]._signed(rules.target))
     return Shared(tuple(ready), None if x0 is None else x0.astype(dtype), signed)
+
+
+def as_seen_by(row: Rows, shared: Shared) -> Shared:
+    """Put a row's own data in its places."""
+    (problem, *others), (args, faces, x0) = shared.problems, row.own
+    if args is not None:
+        problem = evolve(problem, _objective=evolve(problem._objective, own=args))
+    if faces is not None:
+        problem = evolve(problem, box=evolve(problem.box, lower=faces[0], upper=faces[1]))
+    return Shared((problem, *others), shared.x0 if x0 is None else x0, shared.rules)
 
 
 def stack_methods(methods: Sequence[Method], dtype: np.dtype) -> Any:
@@ -56,10 +78,8 @@ def start(shared: Shared, rows: Rows, *, tiles: int = 1) -> State:
     """Scatter and evaluate every swarm."""
 
     def one(row: Rows) -> State:
-        return over_problems(
-            lambda problem: begin(row.key, problem, row.method, row.iterations, shared.x0),
-            shared.problems,
-        )
+        problems, x0, _ = as_seen_by(row, shared)
+        return over_problems(lambda p: begin(row.key, p, row.method, row.iterations, x0), problems)
 
     return _over_rows(one, tiles, rows)
 
@@ -90,7 +110,8 @@ def advance(
         return _repeat(body, (state, values), count, stride)
 
     def one_row(row: Rows, state: State) -> tuple[State, Array | None]:
-        return over_problems(functools.partial(one, row=row), shared.problems, state)
+        problems = as_seen_by(row, shared).problems
+        return over_problems(functools.partial(one, row=row), problems, state)
 
     return _over_rows(one_row, tiles, rows, states)
 
@@ -104,11 +125,7 @@ def _over_rows(function: Any, tiles: int, *rows: Any) -> Any:
 
 
 def _repeat(body: Any, carry: Any, count: Array, stride: int) -> Any:
-    """A loop of any length, made of loops of `stride` passes and then the rest.
-
-    A GPU waits for the host after each pass of a loop whose length was unknown when it was
-    compiled. In strides it waits that much less often.
-    """
+    """A loop of any length, made of loops of `stride` passes and then the rest."""
     if stride == 1:
         return lax.fori_loop(jnp.int32(0), count, body, carry)
 

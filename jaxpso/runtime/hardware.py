@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso.core.checks import one_of, whole
-from jaxpso.runtime import compat
+from jaxpso.runtime.policy import Policy, policy_for
+from jaxpso.runtime.settings import Settings
 
 _UNKNOWN_MEMORY = 8 * 2**30
 
@@ -22,23 +23,44 @@ class Hardware:
 
     devices: tuple[Any, ...]
     dtype: np.dtype
-    x64: bool
+    policy: Policy
+    # The settings for the library's programs, and those for the user's own code.
+    own: Settings
+    caller: Settings = dataclasses.field(compare=False)
 
     @classmethod
     def find(cls, devices: Any = None, dtype: Any = None) -> "Hardware":
-        """Read the `devices` and `dtype` arguments of a public function."""
-        found = _devices(devices)
+        """Read the `devices` and `dtype` arguments of a public function, and JAX's settings."""
+        caller = Settings.now()
+        found = _devices(_preferred(caller) if devices is None else devices)
         default = jnp.result_type(float)
         name = str(default if dtype is None else dtype)
         with suppress(TypeError):
             name = name if dtype is None else np.dtype(dtype).name
         one_of("dtype", name, ("float32", "float64"))
-        if name == "float64" and found[0].platform == "tpu":
+        policy = policy_for(found[0].platform)
+        if name == "float64" and not policy.float64:
             raise ValueError(
                 'A TPU has no float64 arithmetic. Pass dtype="float32", or devices="cpu" to '
                 "compute in float64 on the host's processor."
             )
-        return cls(found, np.dtype(name), x64=np.float64 in (np.dtype(name), default))
+        caller = caller.but(enable_x64=np.float64 in (np.dtype(name), default))
+        return cls(found, np.dtype(name), policy, caller.for_library(found[0]), caller)
+
+    def in_float64(self) -> "Hardware":
+        """The same devices in float64."""
+        with self.caller.applied():
+            return Hardware.find(self.devices, np.float64)
+
+    def first_device(self) -> "Hardware":
+        """The same, on one device."""
+        return dataclasses.replace(self, devices=self.devices[:1])
+
+    def for_host_values(self) -> "Hardware":
+        """One device on which a swarm of this dtype can rank float64 values."""
+        device = self.devices[0] if self.policy.float64 else jax.local_devices(backend="cpu")[0]
+        own = self.own.but(enable_x64=True, default_device=device)
+        return Hardware((device,), self.dtype, policy_for(device.platform), own, self.caller)
 
     def __str__(self) -> str:
         kind = self.devices[0].device_kind
@@ -51,20 +73,29 @@ class Hardware:
 
     @property
     def threads(self) -> int:
-        """How many blocks of runs to execute side by side. JAX sees all cores as one device."""
-        return max(1, cores() // len(self.devices)) if self.platform == "cpu" else 1
+        """How many blocks of runs to execute side by side."""
+        return max(1, cores() // len(self.devices)) if self.policy.threaded else 1
 
-    def precision(self) -> AbstractContextManager[Any]:
-        """A block in which JAX accepts this dtype. JAX's global setting is left alone."""
-        return compat.enable_x64(self.x64)
+    def settings(self) -> AbstractContextManager[Any]:
+        """A block, in any thread, for the library's own use of JAX."""
+        return self.own.applied()
+
+    precision = settings
 
     def memory(self) -> int:
         """The bytes that are free on all the devices together."""
-        if self.platform == "cpu":
+        if not self.policy.own_memory:
             return host_memory()
         stats = [device.memory_stats() or {} for device in self.devices]
         free = (s.get("bytes_limit", _UNKNOWN_MEMORY) - s.get("bytes_in_use", 0) for s in stats)
         return min(free) * len(self.devices)
+
+
+def _preferred(caller: Settings) -> Any:
+    """The devices that the caller has chosen for all of JAX, if any."""
+    if caller["default_device"] is None and caller["mesh"] is not None:
+        return caller["mesh"].local_devices
+    return caller["default_device"]
 
 
 def _devices(devices: Any) -> tuple[Any, ...]:

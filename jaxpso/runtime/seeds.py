@@ -13,13 +13,17 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def read_seed(seed: Any) -> int:
-    """The 64 bits of the Threefry key that an integer or a JAX key stands for."""
+    """The 64 bits of the Threefry key that a seed stands for. None and a Generator draw them."""
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(2**63))
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**63, dtype=np.int64))
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         if seed.shape:
             raise ValueError(f"seed must be one key, not {seed.shape}. For many runs, use runs=.")
         seed = jax.random.key_data(seed)
     if np.shape(seed) in ((2,), (4,)) and getattr(seed, "dtype", None) == np.uint32:
-        words = np.asarray(seed)
+        words = np.asarray(jax.device_get(seed))
         high, low = words if len(words) == 2 else words[:2] + words[:1:-1]
         return int(high) << 32 | int(low)
     return whole("seed", seed, least=0, most=2**64 - 1)

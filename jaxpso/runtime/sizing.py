@@ -5,17 +5,14 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.runtime.block import HISTORY_LENGTH, Rows, Shared
-from jaxpso.runtime.hardware import Hardware, require_memory
-from jaxpso.runtime.program import GPU_STRIDE, Program, program
+from jaxpso.runtime.hardware import Hardware, host_memory, require_memory
+from jaxpso.runtime.policy import STRETCH
+from jaxpso.runtime.program import Layout, Program, program
 
-# Coordinates evaluated in one iteration of a tile: what stays in a core's cache, and on an
-# accelerator enough to hide the launches without making the blocks of a sweep slow to finish.
-_CPU_COORDINATES = 2**16
-_ACCELERATOR_COORDINATES = 2**26
-# On a CPU a block is several tiles, which share the cost of a call from Python.
-_MOST_TILES = 32
 _SHORT_RUN, _LONG_RUN = 500, 10_000
 # A slice aims for this many iterations, but for a time within these bounds.
 _SLICE_ITERATIONS, _SLICE_SECONDS = 32, (0.25, 2.0)
@@ -25,6 +22,13 @@ def run_bytes(particles: int, evaluations: int, dims: int, itemsize: int) -> int
     """A generous estimate of one run's memory at work, without the objective's own."""
     coordinates = (9 * particles + 2 * evaluations + 16) * dims
     return (coordinates + 4 * evaluations + HISTORY_LENGTH) * itemsize + 8 * evaluations * dims
+
+
+def check_memory(hardware: Hardware, rows: int, particles: int, dims: int) -> None:
+    """Refuse runs whose states cannot all be held, twice while a slice replaces them."""
+    held = rows * run_bytes(particles, particles, dims, hardware.dtype.itemsize)
+    fix = "Use fewer runs or particles, or jaxpso.sweep, which keeps only their results."
+    require_memory(f"{rows:,} runs in {dims:,} dimensions", held, host_memory(), fix)
 
 
 def fit_program(
@@ -37,36 +41,60 @@ def fit_program(
     evaluations: int,
     history: bool,
     iterations: int = 0,
+    uneven: bool = False,
+    after: Program | None = None,
 ) -> tuple[Program, int]:
     """Compile for `count` rows in equal blocks that fit, and say how many rows a block has.
 
     `rows(size)` gives an example block; `evaluations` is the width of an iteration, padding too.
-    Blocks that should finish often, to be saved, shrink when given many `iterations`.
+    Blocks that should finish often, to be saved, shrink when given many `iterations`, and so do
+    those whose rows end at `uneven` times. `after` is a program that ran out of memory, whose
+    work is then halved.
     """
-    problems, dims, devices = len(shared.problems), shared.problems[0].dims, len(hardware.devices)
+    problems, dims, policy = len(shared.problems), shared.problems[0].dims, hardware.policy
     free, fix = hardware.memory(), "Use fewer particles, trials or variables, or float32."
     row_bytes = problems * run_bytes(particles, evaluations, dims, hardware.dtype.itemsize)
-    room = _CPU_COORDINATES if hardware.platform == "cpu" else _ACCELERATOR_COORDINATES
-    most = int(room / max(1, iterations / _LONG_RUN)) // (problems * evaluations * dims)
-    most_tiles = 1
-    if hardware.platform == "cpu":
-        most_tiles = min(_MOST_TILES, max(1, _SHORT_RUN // max(1, iterations)))
+    coordinates = problems * evaluations * dims
+    # Devices share out the runs first. Where those are too few, they share each run's points.
+    devices = len(hardware.devices)
+    groups = next(n for n in range(min(count, devices), devices + 1) if devices % n == 0)
+    at_work = groups * min(hardware.threads, count)
+    require_memory("One run on each device and thread", at_work * row_bytes, free, fix)
+
+    most = int(policy.coordinates / max(1, iterations / _LONG_RUN)) // coordinates
+    most_tiles = min(policy.tiles, max(1, _SHORT_RUN // max(1, iterations)))
+    if uneven:
+        share = max(count // (groups * policy.blocks), policy.fewest_coordinates // coordinates)
+        most, most_tiles = min(most, share), 1
+    chunk, widest = None, math.ceil(max(particles, evaluations) * groups / devices)
     while True:
-        at_work = devices * min(hardware.threads, count)
-        require_memory("One run on each device and thread", at_work * row_bytes, free, fix)
+        if after and after.size > groups:
+            most, most_tiles = min(most, after.size // (2 * groups * after.layout.tiles)), 1
+        elif after:
+            most, chunk = 1, min(after.layout.chunk or widest, widest) // 2
+            if not chunk:
+                needed = max(after.memory, free + 1)
+                require_memory("One evaluation", needed, free, "Make the objective smaller.")
         most = max(1, min(most, free // 2 // (at_work * row_bytes)))
         waves = math.ceil(count / (at_work * most))
         calls = math.ceil(waves / most_tiles)
         tiles = math.ceil(waves / calls)
-        each = math.ceil(count / (at_work * calls * tiles))
-        size = each * tiles * devices
-        compiled = program(
-            hardware, shared, rows(size), history=history, alone=size >= count, tiles=tiles
-        )
+        size = math.ceil(count / (at_work * calls * tiles)) * tiles * groups
+        layout = Layout(groups, tiles, chunk, history, alone=size >= count)
+        compiled = program(hardware, shared, rows(size), layout)
         # Only the compiler knows what the objective needs, so its account has the last word.
-        if at_work * compiled.memory // devices <= free * (1 if size == devices else 0.75):
+        side_by_side = min(hardware.threads, math.ceil(count / size))
+        excess = side_by_side * compiled.memory / (free * (1 if size == groups else 0.75))
+        if excess <= 1:
             return compiled, size
-        row_bytes, most_tiles = max(row_bytes, math.ceil(compiled.memory / size)), 1
+        after, most = compiled, min(most, int(size / (groups * tiles * excess)))
+        if size == groups:
+            widest = min(widest, max(2, int(2 * (chunk or widest) / excess)))
+
+
+def out_of_memory(error: BaseException) -> bool:
+    """Whether a device had no room for a program."""
+    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
 
 
 class Pace:
@@ -88,6 +116,6 @@ class Pace:
         each = max(now - began, 1e-4) / count
         seconds = min(max(_SLICE_ITERATIONS * each, shortest), longest, self._deadline - now)
         fitting = round(seconds / each)
-        fitting -= fitting % GPU_STRIDE if fitting > GPU_STRIDE else 0
-        self._count = max(1, min(fitting, GPU_STRIDE * self._count))
+        fitting -= fitting % STRETCH if fitting > STRETCH else 0
+        self._count = max(1, min(fitting, STRETCH * self._count))
         return count, result

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxpso.core.pytree import evolve, pytree
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.box import Box
-from jaxpso.problems.problem import Problem
+from jaxpso.problems.pinned import Pinned
+from jaxpso.problems.problem import Problem, one_of_batch
 
 AXIS = "problems"
 
@@ -59,6 +60,9 @@ class Stacked:
     def _integrality(self) -> Any:
         return self.own._integrality
 
+    def _map(self, function: Any, *points: Any) -> Any:
+        return self.own._map(function, *points)
+
     def _snap(self, x: Array) -> Array:
         return self.own._snap(x)
 
@@ -87,6 +91,14 @@ class Stacked:
 
     def _measure(self, x: Array, key: Array | None) -> Any:
         raise NotImplementedError("Details are of one problem. See `kind`.")
+
+
+def single(problem: Problem, number: int) -> Problem:
+    """One problem of a pinned batch."""
+    objective = problem._objective
+    if isinstance(objective, Pinned):
+        objective = evolve(objective, own=jax.tree.map(lambda a: a[number], objective.own))
+    return evolve(problem, box=one_of_batch(problem.box, number), _objective=objective, _count=None)
 
 
 def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:

@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,16 @@ import numpy as np
 
 from jaxpso.loop import State
 from jaxpso.methods.inertia import Inertia
+from jaxpso.methods.protocol import Method
+from jaxpso.runtime.digest import fingerprint
 from jaxpso.runtime.files import write_atomically
-from jaxpso.runtime.identity import describe, describe_problem, difference
+from jaxpso.runtime.identity import changed_values, describe, describe_problem, difference
 from jaxpso.solve.job import Job
 
 FORMAT = "jaxpso checkpoint"
 VERSION = 2
+# Another kind of device may compute the objective's matrix products with fewer digits.
+_ACROSS_PLATFORMS = 1e-2
 
 
 def _named(state: State) -> dict[str, Any]:
@@ -24,57 +29,125 @@ def _named(state: State) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """The file that holds one job's state."""
+    """The file that holds one job's state.
 
-    def __init__(self, path: Any, job: Job, history: Any, on_host: bool) -> None:
-        self._path, self._job = Path(path).expanduser(), job
+    `start` is what the stored work was begun with, or is empty. It must stay so on resuming:
+    `seed`; `max_evaluations`, by which the method was chosen; and, if tracing has turned out to
+    change the objective, `unfaithful`.
+    """
+
+    def __init__(self, path: Any) -> None:
+        self._path = Path(path).expanduser()
+        self._header: dict[str, Any] = {}
+        self._arrays: dict[str, np.ndarray] = {}
+        if self._path.exists():
+            self._read()
+        self.start: dict[str, Any] = self._header.get("start", {})
+
+    def holds_old_default(self, adaptive: Method) -> bool:
+        """Whether it was begun when `adaptive` was the default method."""
+        same = self._header and not difference(self._header["work"]["method"], describe(adaptive))
+        return bool(same and self.start.get("old default"))
+
+    def forget(self) -> None:
+        """Start afresh. The first save replaces the file."""
+        self._header, self._arrays = {}, {}
+
+    def attach(self, job: Job, asked: Method, history: Any, budget: int | None) -> None:
+        """Make this the checkpoint of a job, for which `asked` and `budget` chose the method."""
         inertia = getattr(job.method, "inertia", None)
         spans_run = isinstance(inertia, Inertia) and inertia.start != inertia.end
-        with job.hardware.precision():
+        with job.hardware.settings():
             self._work = {
-                "problem": describe_problem(job.problem, job.hardware.dtype, sample=not on_host),
-                "method": describe(job.method),
-                "runs": job.runs,
+                "problem": describe_problem(job.problem, job.hardware.dtype, sample=job.pinned),
+                "method": describe(asked),
+                "runs": len(job.runs),
                 "seed": job.seed,
                 "dtype": job.hardware.dtype.name,
                 "x0": describe(job.x0),
-                "target": describe(job.rules.target),
+                "target": describe(job.rules.target.astype(job.hardware.dtype)),
                 "stall": describe(job.rules.stall),
                 "history": history,
                 "iterations (linear inertia spans them all)": job.iterations if spans_run else None,
             }
+        self._job = job
+        self.start = {"max_evaluations": budget} | self.start
+        self.start["seed"] = job.seed
+        self._fingerprints = [self._fingerprint()]
         self._path.parent.mkdir(parents=True, exist_ok=True)
 
-    def save(self, state: State, traces: dict[str, np.ndarray]) -> None:
+    def save(self, state: State, traces: dict[str, np.ndarray], last: bool) -> None:
         """Replace the file, or leave it as it was."""
-        header = json.dumps({"format": FORMAT, "version": VERSION, "work": self._work})
+        # An objective may keep count of its calls, so it is known both before and after them.
+        fingerprints = self._fingerprints + [self._fingerprint()] * last
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "work": self._work,
+            "start": self.start,
+            "platform": self._job.hardware.platform,
+            "fingerprints": list(dict.fromkeys(fingerprints))[-8:],
+        }
         content = io.BytesIO()
-        arrays: dict[str, Any] = {"header": header, **_named(state), **traces}
+        arrays: dict[str, Any] = {"header": json.dumps(header), **_named(state), **traces}
         np.savez(content, **arrays)
         write_atomically(self._path, content.getvalue())
 
-    def load(self, template: State) -> tuple[State, dict[str, np.ndarray]] | None:
+    def load(self, template: Callable[[], State]) -> tuple[State, dict[str, np.ndarray]] | None:
         """The stored state and histories, or None if there is no file yet."""
-        if not self._path.exists():
+        if not self._header:
             return None
-        arrays = self._read()
-        leaves = [arrays.pop(name) for name in _named(template)]
-        state = jax.tree.unflatten(jax.tree.structure(template), leaves)
-        if state.iteration.max() > self._job.iterations:
+        job, arrays = self._job, self._arrays
+        moved = self._header.get("platform", job.hardware.platform) != job.hardware.platform
+        rtol = _ACROSS_PLATFORMS * (moved and job.hardware.dtype == np.float32)
+        self._require_same(difference(self._header["work"], self._work, rtol=rtol))
+        shapes = template()
+        if missing := _named(shapes).keys() - arrays.keys():
+            self._require_same(f"its state has no {min(missing)}, as after a move to the host")
+        leaves = [arrays.pop(name).astype(leaf.dtype) for name, leaf in _named(shapes).items()]
+        state = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+        self._check_values(state, rtol)
+        if state.iteration.max() > job.iterations:
             raise self._refusal(
                 f"is at iteration {state.iteration.max()}, beyond this call's "
-                f"{self._job.iterations}. Ask for at least as many"
+                f"{job.iterations}. Ask for at least as many"
             )
-        return state._replace(
-            iterations=np.full_like(state.iterations, self._job.iterations)
-        ), arrays
+        return state._replace(iterations=np.full_like(state.iterations, job.iterations)), arrays
 
-    def _read(self) -> dict[str, np.ndarray]:
+    def _fingerprint(self) -> str:
+        problem = self._job.problem
+        if not self._job.on_host:
+            return ""
+        code = getattr(problem.fun, "fun", problem.fun)
+        others = [c.function.code for c in problem._constraints if c.function]
+        return fingerprint([code, problem.args, others])
+
+    def _check_values(self, state: State, rtol: float) -> None:
+        """Calls on the host are dear, so they are made only if something may have changed."""
+        job, known = self._job, self._header.get("fingerprints")
+        if known is None:  # Format 1 told numbers and arrays apart, but no other arguments.
+            plain = (int, float, str, np.ndarray, np.generic, jax.Array)
+            unchanged = all(isinstance(a, plain) for a in jax.tree.leaves(job.problem.args))
+        else:
+            unchanged = self._fingerprints[0] in known
+        if not (job.on_host and unchanged):
+            numbers = np.arange(job.size) // len(job.runs)
+            best = state.record.best
+            self._require_same(
+                changed_values(job.problem, job.pinned, job.hardware, best, numbers, rtol)
+            )
+        self._fingerprints = (known or []) + self._fingerprints
+
+    def _require_same(self, found: str | None) -> None:
+        if found:
+            raise self._refusal(f"holds other work ({found}). Repeat the call that made it")
+
+    def _read(self) -> None:
         try:
             with self._path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(arrays.pop("header").item())
-            known, version, work = header["format"] == FORMAT, header["version"], header["work"]
+            known, version = header["format"] == FORMAT and "work" in header, header["version"]
         except (PermissionError, MemoryError):
             raise
         except Exception:  # Damage can surface as almost any error of the zip and array readers.
@@ -83,11 +156,10 @@ class Checkpoint:
             raise self._refusal("is damaged, or is not a jaxpso checkpoint. Move it away")
         if version > VERSION:
             raise self._refusal(f"has format {version}, newer than {VERSION}. Upgrade jaxpso")
-        if found := difference(work, self._work):
-            raise self._refusal(f"holds other work ({found}). Repeat the call that made it")
         if version == 1:
-            return {name.replace(".valley.", ".gaussian."): a for name, a in arrays.items()}
-        return arrays
+            arrays = {name.replace(".valley.", ".gaussian."): a for name, a in arrays.items()}
+            header["start"] = {"seed": header["work"]["seed"], "old default": True}
+        self._header, self._arrays = header, arrays
 
     def _refusal(self, why: str) -> ValueError:
         return ValueError(f"The checkpoint {self._path} {why}, or choose another path.")

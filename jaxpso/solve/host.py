@@ -1,170 +1,117 @@
-"""Objectives that JAX cannot trace: NumPy, SciPy, simulators."""
+"""Driving the rows of an objective that is called from Python."""
 
-import dataclasses
-import functools
-import warnings
-from collections.abc import Callable, Iterator
+import math
+import time
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso.core.pytree import is_traced
+from jaxpso.core.checks import warn
+from jaxpso.core.points import Points
 from jaxpso.loop import Record, State
-from jaxpso.problems.functions import BadValueError, Function, one_number
-from jaxpso.problems.problem import Problem
+from jaxpso.runtime.plain import PlainCalls, Told
+from jaxpso.runtime.seeds import run_keys
 from jaxpso.solve.job import Job
-from jaxpso.solve.stepper import Stepper
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class HostFunction:
-    """An objective marked by `on_host`. Called with one point, it gives that point's value."""
-
-    fun: Callable[..., Any]
-    vectorized: bool = False
-    executor: Any = None
-
-    @property
-    def __name__(self) -> str:
-        return getattr(self.fun, "__name__", type(self.fun).__name__)
-
-    def __call__(self, x: Any, *args: Any) -> Any:
-        if is_traced(x):
-            raise TypeError("an on_host objective works with minimize only")
-        if not self.vectorized:
-            return self.fun(x, *args)
-        return self.fun(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x), *args)[0]
-
-
-def on_host(
-    fun: Callable[..., Any], *, vectorized: bool = False, executor: Any = None
-) -> Callable[..., Any]:
-    """Have `minimize` call `fun` from Python with float64 NumPy arrays, exactly `nfev` times.
-
-    Args:
-        fun: The objective, `fun(x, *args)`.
-        vectorized: Pass all waiting points at once, shaped `(points, dims)`, and expect one
-            value for each.
-        executor: Spread the points over the workers of anything with a `map` method, such as a
-            `concurrent.futures` executor or a `multiprocessing` pool.
-    """
-    Function.of(fun)
-    if executor is not None and not hasattr(executor, "map"):
-        raise TypeError(f"executor needs a map method, like ThreadPoolExecutor(4): {executor!r}.")
-    if executor is not None and vectorized:
-        raise ValueError("An executor gets one point a task. Pass it or vectorized=True, not both.")
-    return HostFunction(fun, vectorized, executor)
-
-
-def _at(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    return fun(x, *args)
-
-
-def as_values(values: Any, count: int, source: str) -> np.ndarray:
-    """Check that there is one real number for each of `count` points."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf" or array.shape not in ((count,), (count, 1)):
-        came = "None" if values is None else f"shape {array.shape} and type {array.dtype}"
-        raise BadValueError(f"{source} {came}. Give one real number for each of {count} points.")
-    return array.astype(np.float64).reshape(count)
-
-
-def values(problem: Problem, x: np.ndarray) -> Iterator[float]:
-    """The objective at flat points, as they come. The objective gets copies that it may change."""
-    host = problem.fun if isinstance(problem.fun, HostFunction) else HostFunction(problem.fun)
-    if host.vectorized:
-        batch = host.fun(problem.box.unflatten(x.copy()), *problem.args)
-        return iter(as_values(batch, len(x), "The vectorized objective returned"))
-    spread = map if host.executor is None else host.executor.map
-    at = functools.partial(_at, host.fun, problem.args)
-    return (float(one_number(value)) for value in spread(at, map(problem.box.unflatten, x.copy())))
-
-
-def violations(problem: Problem, x: np.ndarray) -> np.ndarray | None:
-    """How far flat points are from feasible, or None without constraints."""
-    if not problem._constraints:
-        return None
-
-    def at(point: np.ndarray) -> Any:
-        return problem._check(np, point, lambda f: f(problem.box.unflatten(point.copy())))[0]
-
-    with np.errstate(invalid="ignore"):
-        return np.array([at(point) for point in x])
+from jaxpso.solve.stepper import Stepper, best_of
 
 
 class HostDriver:
-    """A `Driver` that calls the objective from Python, for the runs that have not ended.
+    """A `Driver` that calls the objective for the rows that have not ended.
 
     `notice` is a warning to give once the objective has shown that it works on the host.
     """
 
-    interruptible = True
+    def __init__(self, job: Job, history: bool = False, notice: str | None = None) -> None:
+        self._job, self._keeps_history, self._notice = job, history, notice
+        self._stepper, self._calls = Stepper(job), PlainCalls(job.problem, job.hardware)
+        self._stepper.compile_seconds = 0.0
+        self._nfev = np.zeros(job.size, np.int64)
+        # The rows under way, their points, and the values that have come back so far.
+        self._batch: tuple[np.ndarray, np.ndarray, list[Any]] | None = None
+        self.history: list[np.ndarray] = []
 
-    def __init__(self, job: Job, notice: str | None = None) -> None:
-        if job.problem.stochastic:
-            raise ValueError(
-                "stochastic=True hands JAX keys to a traced objective. One that runs on the host "
-                f"draws its own noise, so leave the option out. {notice or ''}"
-            )
-        self._job, self._notice = job, notice
-        self._stepper = Stepper(job)
-        self._nfev = np.zeros(job.runs, np.int64)
-        self._whole: State | None = None
+    @property
+    def compile_seconds(self) -> float:
+        return self._stepper.compile_seconds
 
     def start(self) -> None:
-        self._iterate(np.arange(self._job.runs))
+        self._iterate(np.flatnonzero(np.broadcast_to(self._job.iterations, self._job.size) >= 0))
 
     def restore(self, state: State) -> None:
         self._stepper.restore(state)
-        self._whole, self._nfev = state, self._job.nfev(state.record)
+        self._nfev = self._job.nfev(state.record)
 
-    def advance(self, count: int) -> np.ndarray | None:
-        assert count == 1
-        ended = self._job.rules.ended(self._stepper.record(), self._job.iterations)
-        self._iterate(np.flatnonzero(~ended))
-        return np.asarray(self._stepper.state.fun)[:, None]
+    def advance(self, count: int, deadline: float = math.inf) -> None:
+        for _ in range(count):
+            self._iterate(np.flatnonzero(~self._stepper.ended))
+            if self._keeps_history:
+                self.history.append(self._stepper.best[:, None].copy())
+            if self._stepper.ended.all() or time.monotonic() >= deadline:
+                return
 
     def state(self) -> State:
-        return jax.device_get(self._whole)
+        with self._stepper.hardware.settings():
+            return jax.device_get(self._stepper.state)
 
     def outcome(self) -> tuple[Record, np.ndarray] | None:
-        if not self._nfev.any():
-            return None
-        record = self._stepper.record()
-        whole = np.zeros_like(record.iteration) if self._whole is None else self._whole.iteration
-        return record._replace(iteration=np.asarray(whole)), self._nfev.copy()
+        if not self._batch or not self._batch[2]:
+            return (self._stepper.record(), self._nfev.copy()) if self._nfev.any() else None
+        # An exception or Ctrl-C has cut the batch short. The values that did arrive count.
+        active, x, found = self._batch
+        count, nfev = x.shape[1], self._nfev.copy()
+        nfev[active] += np.clip(len(found) - count * np.arange(len(active)), 0, count)
+        try:
+            told = self._calls.told(x[active].reshape(-1, x.shape[2])[: len(found)], found)
+        except Exception:  # A constraint fails, so these points have no rank.
+            return (self._stepper.record(), nfev) if self._nfev.any() else None
+        fun, violation, _ = self._by_row(told, active)
+        arrived = best_of(Points(x.astype(self._job.hardware.dtype), fun, violation))
+        return self._stepper.record(arrived), nfev
 
     def template(self) -> State:
-        return self._stepper.template()
+        problem, x = self._job.problem, self._stepper.asked[0, :1]
+        blank = np.zeros((1, problem.dims + 1) if problem._least_squares else 1)
+        return self._stepper.template(self._by_row(self._calls.told(x, blank), np.zeros(1, int)))
 
     def _iterate(self, active: np.ndarray) -> None:
         while True:
-            self._batch(active)
+            self._evaluate(active)
             if self._stepper.between_iterations:
-                self._whole = self._stepper.state
                 return
 
-    def _batch(self, active: np.ndarray) -> None:
-        problem, x = self._job.problem, self._stepper.ask()
-        points = x[active].reshape(-1, problem.dims)
-
-        def by_run(found: Any) -> np.ndarray:
-            table = np.full(x.shape[:2], np.inf)
-            padding = np.full(len(points) - len(found), np.inf)
-            table[active] = np.append(found, padding).reshape(len(active), -1)
-            return table
-
-        violation, found = violations(problem, points), []
-        try:
-            for value in values(problem, points):
-                found.append(value)
-        finally:
-            # Even after Ctrl-C, the values that did arrive count.
-            self._nfev[active] += np.clip(
-                len(found) - x.shape[1] * np.arange(len(active)), 0, x.shape[1]
-            )
-            self._stepper.tell(by_run(found), None if violation is None else by_run(violation))
+    def _evaluate(self, active: np.ndarray) -> None:
+        job, x = self._job, self._stepper.asked
+        found: list[Any] = []
+        self._batch, points = (active, x, found), x[active].reshape(-1, x.shape[2])
+        batches = [(0, points)]
+        if job.problems:
+            numbers, starts = np.unique(active // len(job.runs), return_index=True)
+            batches = list(zip(numbers, np.split(points, starts[1:] * x.shape[1]), strict=True))
+        self._calls.values(batches, found, self._keys(active) if self._calls.keyed else None)
+        self._stepper.tell(self._by_row(self._calls.told(points, found), active))
+        self._batch = None
+        self._nfev[active] += x.shape[1]
         if self._notice:
             notice, self._notice = self._notice, None
-            warnings.warn(notice, stacklevel=7)
+            warn(notice)
+
+    def _keys(self, active: np.ndarray) -> np.ndarray:
+        """A key for each point, from the run's key and the number of the evaluation."""
+        runs = run_keys(self._job.seed, self._job.runs[active % len(self._job.runs)])
+        numbers = self._nfev[active, None] + np.arange(self._stepper.asked.shape[1])
+        seeds = (int(high) << 32 | int(low) for high, low in runs)
+        return np.concatenate(list(map(run_keys, seeds, numbers)))
+
+    def _by_row(self, told: Told, active: np.ndarray) -> Told:
+        """Give flat results the axes `(rows, count)`. A point without one gets the worst score."""
+        rows, count = self._stepper.asked.shape[:2]
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            if len(values) < rows * count:
+                places = (active[:, None] * count + np.arange(count)).ravel()[: len(values)]
+                table = np.full((rows * count, *values.shape[1:]), np.inf).astype(values.dtype)
+                table[places], values = values, table
+            return values.reshape(rows, count, *values.shape[1:])
+
+        return jax.tree.map(spread, told)

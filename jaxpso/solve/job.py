@@ -7,54 +7,164 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxpso.core.pytree import evolve
+from jaxpso.core.pytree import Opaque, evolve
 from jaxpso.loop import Record, Rules, State
-from jaxpso.methods.protocol import Method
-from jaxpso.problems.constraints import EQUALITY_TOLERANCE, as_constraints
-from jaxpso.problems.functions import Function
-from jaxpso.problems.problem import Problem, as_args, as_integrality
-from jaxpso.runtime.block import Rows, Shared, make_shared, stack_methods
+from jaxpso.methods.protocol import Method, Situation
+from jaxpso.problems.box import cast_box
+from jaxpso.problems.functions import UntraceableError
+from jaxpso.problems.pinned import Pinned
+from jaxpso.problems.problem import Problem, cast, one_of_batch
+from jaxpso.runtime.block import Own, Rows, Shared, as_seen_by, make_shared, stack_methods
 from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.program import jit_call
 from jaxpso.runtime.seeds import run_keys
+from jaxpso.runtime.stack import single
+
+_MAPPED_ROWS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Several runs of one method on one problem."""
+    """Runs of one method on a problem, or on each of a batch: a row for each, problem by problem.
+
+    Attributes:
+        problem: As the user gave it.
+        pinned: The same with its functions traced, or None if they run on the host.
+        runs: The numbers of the runs.
+        iterations: One budget, or one for each row, where -1 leaves a row out.
+        rules: With the user's sign. Those of `shared` apply to the states.
+        x0: Shaped `(points, dims)`, after an axis of problems, and then of runs, if they differ.
+    """
 
     problem: Problem
     method: Method
-    runs: int
+    runs: np.ndarray
     seed: int
-    iterations: int
+    iterations: Any
     rules: Rules
     x0: np.ndarray | None
     hardware: Hardware
+    pinned: Problem | None = None
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the functions are called from Python."""
+        return self.pinned is None
+
+    @property
+    def problems(self) -> int | None:
+        """How many problems there are, if this is a batch."""
+        return self.problem._count
+
+    @property
+    def size(self) -> int:
+        """How many rows there are."""
+        return (self.problems or 1) * len(self.runs)
 
     @functools.cached_property
     def shared(self) -> Shared:
-        """What the runs have in common."""
-        return make_shared([self.problem], self.x0, self.rules, self.hardware.dtype)
-
-    def rows(self, runs: np.ndarray) -> Rows:
-        """The rows for the runs with these numbers."""
-        one = stack_methods([self.method], self.hardware.dtype)
-        method = jax.tree.map(lambda value: value.repeat(len(runs)), one)
-        return Rows(
-            run_keys(self.seed, runs), method, np.full(len(runs), self.iterations, np.int32)
+        """What the rows have in common. For the host it lacks the functions, so it serves all."""
+        problem = self.pinned or evolve(
+            self.problem,
+            _objective=None,
+            _constraints=tuple(
+                evolve(c, function=c.function and Opaque(None)) for c in self.problem._constraints
+            ),
         )
+        x0 = None if self._own.x0 is not None else self.x0
+        return make_shared([single(problem, 0)], x0, self.rules, self.hardware.dtype)
+
+    @functools.cached_property
+    def _own(self) -> Own:
+        objective = self.pinned and self.pinned._objective
+        box, dtype = cast_box(self.problem.box, self.hardware.dtype), self.hardware.dtype
+        x0 = None
+        if self.x0 is not None and self.x0.ndim > 2:
+            x0 = self.x0 if self.x0.ndim == 4 else self.x0[:, None]
+            x0 = np.broadcast_to(x0.astype(dtype), (len(x0), len(self.runs), *x0.shape[2:]))
+        return Own(
+            (objective.own or None) if isinstance(objective, Pinned) else None,
+            (box.lower, box.upper) if box.lower.ndim > 1 else None,
+            x0,
+        )
+
+    def rows(self, items: np.ndarray) -> Rows:
+        """The inputs of the rows with these numbers."""
+        problems, runs = np.divmod(items, len(self.runs))
+        one = stack_methods([self.method], self.hardware.dtype)
+        args, faces = jax.tree.map(lambda a: a[problems], self._own[:2])
+        return Rows(
+            run_keys(self.seed, self.runs[runs]),
+            jax.tree.map(lambda value: value.repeat(len(items), axis=0), one),
+            np.broadcast_to(np.int32(self.iterations), self.size)[items],
+            Own(args, faces, None if self._own.x0 is None else self._own.x0[problems, runs]),
+        )
+
+    def ended(self, record: Record) -> np.ndarray:
+        """Which rows are over."""
+        return self.shared.rules.ended(record, self.iterations)
 
     def nfev(self, record: Record) -> np.ndarray:
         """The evaluations that these whole iterations took."""
-        iterations = record.iteration.astype(np.int64)
-        return self.method.particles + iterations * int(self.method._evaluations())
+        made = record.iteration.astype(np.int64) * int(self.method._evaluations())
+        return np.where(np.less(self.iterations, 0), 0, self.method.particles + made)
+
+    def situation(self, max_evaluations: int | None) -> Situation:
+        """What a method may know when it chooses how to do this job."""
+        starts = 0 if self.x0 is None else self.x0.shape[-2]
+        return situation(self.problem, self.pinned, self.hardware, max_evaluations, starts)
+
+    def map_rows(self, function: Any, items: np.ndarray, *arrays: Any) -> Any:
+        """`function(problem, *entries of arrays)` for these rows, compiled, as NumPy arrays."""
+        size, parts = min(len(items), _MAPPED_ROWS), []
+        for start in range(0, len(items), size):
+            some = np.minimum(np.arange(start, start + size), len(items) - 1)
+            inputs = self.rows(items[some]), jax.tree.map(lambda a, at=some: a[at], arrays)
+            with self.hardware.settings():
+                parts.append(jit_call(_mapped, Opaque(function), self.shared, *inputs))
+        return jax.tree.map(lambda *a: np.concatenate(a)[: len(items)], *jax.device_get(parts))
+
+
+def _mapped(function: Opaque, shared: Shared, rows: Rows, arrays: Any) -> Any:
+    return jax.vmap(lambda row, a: function.value(as_seen_by(row, shared).problems[0], *a))(
+        rows, arrays
+    )
+
+
+def situation(
+    problem: Problem,
+    pinned: Problem | None,
+    hardware: Hardware,
+    max_evaluations: int | None,
+    starts: int = 0,
+) -> Situation:
+    """What a method may know of a problem before it runs."""
+
+    def differentiable() -> bool:
+        if pinned is None:
+            return False
+        try:
+            with hardware.settings():
+                jit_call(_slopes, cast(single(pinned, 0), hardware.dtype), shapes_only=True)
+        except (ValueError, TypeError, NotImplementedError, UntraceableError):
+            return False
+        return True
+
+    first = evolve(problem, box=one_of_batch(problem.box, 0))
+    return Situation(first, max_evaluations, differentiable, starts)
+
+
+def _slopes(problem: Problem) -> Any:
+    return jax.jacfwd(problem._score)(problem.box.lower, jax.random.key(0))
 
 
 class Driver(Protocol):
-    """Moves all the runs of a job on. What it gives and takes are NumPy arrays, run by run."""
+    """Moves all the rows of a job on. What it gives and takes are NumPy arrays, row by row."""
 
-    # Whether Ctrl-C can cut an `advance` short, so that it should take one iteration at a time.
-    interruptible: bool
+    # If it keeps a history: the best values, as `(rows, iterations)` for one stretch after another.
+    history: list[np.ndarray]
+    # The time that it has spent compiling since it was made.
+    compile_seconds: float
 
     def start(self) -> None:
         """Evaluate the starting points."""
@@ -62,8 +172,8 @@ class Driver(Protocol):
     def restore(self, state: State) -> None:
         """Go on from a stored state instead."""
 
-    def advance(self, count: int) -> np.ndarray | None:
-        """Take `count` iterations, and give the `(runs, count)` history if one is kept."""
+    def advance(self, count: int, deadline: float) -> None:
+        """Take `count` iterations. It may take fewer once the clock has passed `deadline`."""
 
     def state(self) -> State:
         """The state after the last whole iteration."""
@@ -72,26 +182,4 @@ class Driver(Protocol):
         """The best so far and the evaluations made, or None before there are any."""
 
     def template(self) -> State:
-        """A tree with the structure of the state."""
-
-
-def as_problem(fun: Any, bounds: Any, args: Any, constraints: Any, integrality: Any) -> Problem:
-    """Read a function and its bounds, or a `Problem` and what the call adds to it."""
-    if not isinstance(fun, Problem):
-        Function.of(fun)
-        if bounds is None:
-            raise TypeError("A function needs bounds, such as minimize(fun, [(-5, 5)] * dims).")
-        return Problem(fun, bounds, args, constraints=constraints, integrality=integrality)
-    if bounds is not None:
-        raise TypeError(
-            "A Problem carries its own bounds. Leave them out, or make a new Problem with others."
-        )
-    added = as_constraints(constraints, fun.box, EQUALITY_TOLERANCE)
-    return evolve(
-        fun,
-        _objective=Function.of(fun.fun, as_args(args) or fun.args),
-        _constraints=fun._constraints + added,
-        _integrality=fun._integrality
-        if integrality is None
-        else as_integrality(fun.box, integrality),
-    )
+        """A tree with the structure and the types of the state."""

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso.loop import Record
+from jaxpso.methods.presets import label
 from jaxpso.runtime.budget import STATUSES, status_codes
 from jaxpso.solve.job import Job
 
@@ -22,12 +23,13 @@ _MESSAGES = {
     "interrupted": "Interrupted; this is the best point so far.",
     "running": "Still running.",
     "converged": "Further starts found nothing new.",
+    "error": "Stopped by an exception; this is the best point so far.",
 }
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Runs:
-    """Every run's outcome, as NumPy arrays whose leading axis is the run.
+    """Every run's outcome, as NumPy arrays whose leading axis is the run; with `each`, the next.
 
     `hit_iteration` is the first iteration at the problem's threshold (without one, at the
     target), or -1. `history` is `(runs, iterations + 1)` and `positions` is
@@ -44,14 +46,18 @@ class Runs:
     success: np.ndarray
     history: np.ndarray | None
     positions: np.ndarray | None
+    _maximize: bool = False
 
     def __len__(self) -> int:
-        return len(self.fun)
+        return self.fun.shape[-1]
 
     def __repr__(self) -> str:
+        if self.fun.ndim > 1:
+            return f"{len(self)} runs of each of {len(self.fun):,} problems"
         fun = self.fun.astype(float)
         with np.errstate(all="ignore"):
-            figures = fun.min(), np.median(fun), fun.mean(), fun.max()
+            best, worst = sorted((fun.min(), fun.max()), reverse=self._maximize)
+            figures = best, np.median(fun), fun.mean(), worst
         return "{} runs: best {:.6g}, median {:.6g}, mean {:.6g}, worst {:.6g}".format(
             len(self), *figures
         )
@@ -59,26 +65,40 @@ class Runs:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The best run, with SciPy's names, and all of them in `runs`."""
+    """The best run, with SciPy's names, and all of them in `runs`.
+
+    With `each`, all up to `history` have a first axis for the problem. `method` says what ran, and
+    `seed` repeats the call.
+    """
 
     x: Any
-    fun: float
-    success: bool
-    status: str
-    message: str
-    nfev: int
-    nit: int
-    violation: float
+    fun: Any
+    success: Any
+    status: Any
+    message: Any
+    nfev: Any
+    nit: Any
+    violation: Any
     history: np.ndarray | None
     runs: Runs
     device: str
+    method: str = ""
+    seed: int = 0
+    # The evaluations of iteration 0, and of each later one.
+    _start_nfev: int = 0
+    _iteration_nfev: int = 0
 
     def __repr__(self) -> str:
         names = ["message", "success", "fun", "x", "nit", "nfev"]
-        names += ["violation"] * bool(self.violation) + ["runs"] * (len(self.runs) > 1)
+        names += ["violation"] * bool(np.any(self.violation)) + ["runs"] * (len(self.runs) > 1)
         with np.printoptions(precision=6, threshold=12, linewidth=88):
             texts = {name: str(getattr(self, name)) for name in [*names, "device"]}
-        texts["fun"] = f"{self.fun:.10g}"
+        if np.ndim(self.fun):
+            counts = zip(*np.unique(self.status, return_counts=True), strict=True)
+            texts["message"] = ", ".join(f"{count:,} {status}" for status, count in counts)
+            texts["success"] = f"{self.success.sum():,} of {len(self.fun):,} problems"
+        else:
+            texts["fun"] = f"{self.fun:.10g}"
         indent = "\n" + " " * 11
         return "\n".join(f"{n:>9}: {indent.join(text.splitlines())}" for n, text in texts.items())
 
@@ -92,37 +112,62 @@ def make_result(
     positions: np.ndarray | None = None,
 ) -> Result:
     """Build the result. `reason` is the status of the runs that nothing else has ended."""
-    x, fun, violation = jax.tree.map(np.array, record.best)
+    problem, (x, fun, violation) = job.problem, jax.tree.map(np.array, record.best)
     violation = np.zeros_like(fun) if violation is None else violation
-    codes = status_codes(record, job.rules, job.iterations, reason)
+    codes = status_codes(record, job.shared.rules, job.iterations, reason)
     status = np.array(list(STATUSES))[codes]
     missed = ~np.isnan(job.rules.target) & (status != "target")
-    success = np.array(list(STATUSES.values()))[codes] & ~missed
-    nit, hit = (np.array(a, np.int64) for a in (record.iteration, record.hit_iteration))
-    box = job.problem.box
-    runs = Runs(
-        box.unflatten(x), fun, violation, nfev, nit, hit, status, success, history, positions
+    columns = {
+        "x": x,
+        "fun": problem._signed(fun),
+        "violation": violation,
+        "nfev": nfev,
+        "nit": np.array(record.iteration, np.int64),
+        "status": status,
+        "success": np.array(list(STATUSES.values()))[codes] & ~missed,
+        "history": None if history is None else problem._signed(history),
+    }
+    shape = (job.problems, len(job.runs)) if job.problems else (len(job.runs),)
+    more = {"hit_iteration": np.array(record.hit_iteration, np.int64), "positions": positions}
+    runs = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), columns | more)
+    runs["x"] = problem.box.unflatten(runs["x"])
+
+    rows = best_rows(job, record)
+    best = jax.tree.map(lambda a: a[rows], columns)
+    messages = [
+        _message(job, str(status[i]), fun[i], violation[i], missed[i], reason) for i in rows
+    ]
+    best["message"] = np.array(messages, object)
+    if not job.problems:
+        best = jax.tree.map(lambda a: a.item() if a.ndim == 1 else a[0], best)
+        best["history"] = None if history is None else best["history"][: best["nit"] + 1]
+    best["x"] = problem.box.unflatten(best["x"])
+    return Result(
+        **best,
+        runs=Runs(**runs, _maximize=problem.maximize),
+        device=str(job.hardware),
+        method=label(job.method),
+        seed=job.seed,
+        _start_nfev=job.method.particles,
+        _iteration_nfev=int(job.method._evaluations()),
     )
 
-    i = np.lexsort((fun, violation))[0]
-    cause = "the objective has no lower bound" if fun[i] < 0 else "every value was NaN or +inf"
-    message = _MESSAGES[status[i]].format(
-        stall=job.rules.stall, fun=fun[i], violation=violation[i], cause=cause
+
+def best_rows(job: Job, record: Record) -> np.ndarray:
+    """The row of each problem's best run."""
+    scores = [a.reshape(-1, len(job.runs)) for a in record.best[1:] if a is not None]
+    leaders = np.lexsort(scores)[:, 0]
+    return leaders + len(job.runs) * np.arange(len(leaders))
+
+
+def _message(job: Job, status: str, fun: Any, violation: Any, missed: bool, reason: str) -> str:
+    side, worst = ("upper", "-inf") if job.problem.maximize else ("lower", "+inf")
+    cause = f"the objective has no {side} bound" if fun < 0 else f"every value was NaN or {worst}"
+    message = _MESSAGES[status].format(
+        stall=job.rules.stall, fun=job.problem._signed(fun), violation=violation, cause=cause
     )
-    if missed[i] and STATUSES[status[i]]:
+    if missed and STATUSES[status]:
         message += f" The target, {job.rules.target:g}, was not reached."
-    if reason == "interrupted" and status[i] != reason:
+    if reason == "interrupted" and status != reason:
         message += " The work was interrupted."
-    return Result(
-        x=box.unflatten(x[i].copy()),
-        fun=float(fun[i]),
-        success=bool(success[i]),
-        status=str(status[i]),
-        message=message,
-        nfev=int(nfev[i]),
-        nit=int(nit[i]),
-        violation=float(violation[i]),
-        history=None if history is None else history[i, : nit[i] + 1],
-        runs=runs,
-        device=str(job.hardware),
-    )
+    return message

@@ -1,132 +1,142 @@
-"""The host's side of `minimize`: between compiled slices it reports, saves and decides to stop."""
+"""The host's side of a job: between compiled slices it reports, saves and decides to stop."""
 
-import math
+import functools
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxpso.core.points import Points
+from jaxpso.core.checks import warn
 from jaxpso.loop import Record
 from jaxpso.runtime.progress import progress_bar
 from jaxpso.runtime.sizing import Pace
 from jaxpso.solve.checkpoint import Checkpoint
+from jaxpso.solve.compiled import CompiledDriver
+from jaxpso.solve.host import HostDriver
 from jaxpso.solve.job import Driver, Job
 from jaxpso.solve.result import Result, make_result
-
-if TYPE_CHECKING:
-    from jaxpso.solve.polish import Polisher
 
 _SAVE_SECONDS = 10.0
 
 
 class Session:
-    """One call of `minimize`, from the first evaluation to the result."""
+    """One job, from its first evaluation to its end. `seconds` is its time, without compiling."""
 
     def __init__(
-        self, job: Job, driver: Driver, history: Any, checkpoint: Checkpoint | None
+        self,
+        job: Job,
+        history: Any = False,
+        checkpoint: Checkpoint | None = None,
+        notice: str | None = None,
     ) -> None:
-        self._job, self._driver, self._checkpoint = job, driver, checkpoint
-        names = ["history"] * bool(history) + ["positions"] * (history == "positions")
-        self._traces: dict[str, list[Any]] = {name: [] for name in names}
-        self._polished: tuple[Record, np.ndarray] | None = None
-        self._saved_at = time.monotonic()
+        self._job, self._checkpoint, self._keeps_history = job, checkpoint, bool(history)
+        make: Any = functools.partial(HostDriver, notice=notice) if job.on_host else CompiledDriver
+        self._driver: Driver = make(job, self._keeps_history)
+        self._positions: list[np.ndarray] | None = [] if history == "positions" else None
+        self._began = self._saved_at = time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began - self._driver.compile_seconds
 
     def search(
-        self, callback: Callable[[Result], Any] | None, max_time: float | None, progress: bool
+        self, max_time: float, progress: bool, callback: Callable[[Result], Any] | None = None
     ) -> str:
         """Iterate until something stops it, and give the status of the unfinished runs."""
-        job, deadline = self._job, time.monotonic() + (math.inf if max_time is None else max_time)
+        job, singly = self._job, callback or self._positions is not None
         self._begin()
-        pace = Pace("history" in self._traces, deadline)
-        singly = callback or "positions" in self._traces or self._driver.interruptible
-        record = self._outcome()[0]
-        done = int(record.iteration.max())
+        pace = Pace(self._keeps_history and not job.on_host, self._began + max_time)
+        record, longest = self._record(), int(np.max(job.iterations))
+        total = longest if job.problems is None else job.size * longest
         try:
-            with progress_bar(job.iterations, "it", progress, done) as bar:
-                while not job.rules.ended(record, job.iterations).all():
-                    if time.monotonic() >= deadline:
+            with progress_bar(total, "it", progress, self._progress(record)) as bar:
+                while not job.ended(record).all():
+                    if (seconds_left := max_time - self.seconds) <= 0:
                         return "time"
-                    left = 1 if singly else job.iterations - done
-                    count, values = pace.advance(left, self._driver.advance)
-                    self._note(values)
-                    record, done = self._outcome()[0], done + count
-                    bar.set_postfix_str(f"best {record.best.fun.min():.6g}", refresh=False)
-                    bar.update(count)
+                    # A slow objective on the host comes back in time to be saved.
+                    deadline = time.monotonic() + min(seconds_left, _SAVE_SECONDS)
+                    left = 1 if singly else longest - int(record.iteration.max())
+                    pace.advance(left, functools.partial(self._driver.advance, deadline=deadline))
+                    self._note_positions()
+                    record = self._record()
+                    bar.set_postfix_str(self._news(record), refresh=False)
+                    bar.update(self._progress(record) - bar.n)
                     if time.monotonic() - self._saved_at >= _SAVE_SECONDS:
                         self._save_or_warn()
-                    if callback and _asks_to_stop(callback, self.result("running", traces=False)):
+                    if callback and self._asks_to_stop(callback):
                         return "callback"
             return "budget"
         finally:
-            self._save_or_warn()
+            self._save_or_warn(last=True)
 
-    def polish(self, polisher: "Polisher", max_evaluations: int | None) -> None:
-        """Refine each run's best point, with what is left of its budget."""
-        record, nfev = self._outcome()
+    def outcome(self) -> tuple[Record, np.ndarray] | None:
+        """The best so far and the evaluations made, or None before there are any."""
+        return self._driver.outcome()
 
-        def keep(best: Points, cost: np.ndarray) -> None:
-            self._polished = record._replace(best=best), self._outcome()[1] + cost
+    def traces(self, iteration: int) -> dict[str, np.ndarray]:
+        """The histories up to `iteration`. If Ctrl-C cut one short, its last entry stands in."""
+        parts = {"history": self._driver.history, "positions": self._positions}
+        steps = np.arange(iteration + 1)
+        return {
+            name: np.concatenate(trace, axis=1).take(steps, axis=1, mode="clip")
+            for name, trace in parts.items()
+            if trace
+        }
 
-        polisher.run(record.best, (max_evaluations or np.inf) - nfev, keep)
-
-    @property
-    def has_result(self) -> bool:
-        """Whether any point has been evaluated."""
-        return self._driver.outcome() is not None
-
-    def result(self, reason: str, traces: bool = True) -> Result:
-        """The result so far."""
-        record, nfev = self._outcome()
-        joined = self._joined(int(record.iteration.max())) if traces else {}
-        return make_result(self._job, record, nfev, reason, **joined)
-
-    def _outcome(self) -> tuple[Record, np.ndarray]:
-        outcome = self._polished or self._driver.outcome()
+    def _record(self) -> Record:
+        outcome = self.outcome()
         assert outcome is not None
-        return outcome
+        return outcome[0]
+
+    def _progress(self, record: Record) -> int:
+        job = self._job
+        if job.problems is None:
+            return int(record.iteration.max())
+        return int(np.where(job.ended(record), np.max(job.iterations), record.iteration).sum())
+
+    def _news(self, record: Record) -> str:
+        if self._job.problems is None:
+            return f"best {self._job.problem._signed(record.best.fun.min()):.6g}"
+        ended = self._job.ended(record).reshape(self._job.problems, -1).all(axis=1)
+        return f"{ended.sum():,} of {len(ended):,} problems done"
+
+    def _asks_to_stop(self, callback: Callable[[Result], Any]) -> bool:
+        outcome = self.outcome()
+        assert outcome is not None
+        result = make_result(self._job, *outcome, "running")
+        with suppress(StopIteration), self._job.hardware.caller.applied():
+            return bool(callback(result))
+        return True
 
     def _begin(self) -> None:
-        stored = self._checkpoint and self._checkpoint.load(self._driver.template())
+        stored = self._checkpoint and self._checkpoint.load(self._driver.template)
         if stored:
-            self._driver.restore(stored[0])
-            self._traces = {name: [stored[1][name]] for name in self._traces}
+            state, traces = stored
+            self._driver.restore(state)
+            self._driver.history += [traces["history"]] if self._keeps_history else []
+            self._positions = None if self._positions is None else [traces["positions"]]
             return
         self._driver.start()
-        self._note(self._outcome()[0].best.fun[:, None])
+        self._driver.history += [self._record().best.fun[:, None]] * self._keeps_history
+        self._note_positions()
         self._save()
 
-    def _note(self, values: np.ndarray | None) -> None:
-        if values is not None and "history" in self._traces:
-            self._traces["history"].append(values)
-        if "positions" in self._traces:
-            self._traces["positions"].append(self._driver.state().swarm.position[:, None])
+    def _note_positions(self) -> None:
+        if self._positions is not None:
+            self._positions.append(self._driver.state().swarm.position[:, None])
 
-    def _joined(self, iteration: int) -> dict[str, np.ndarray]:
-        """The traces up to `iteration`. If Ctrl-C cut one short, its last entry stands in."""
-        joined = {name: np.concatenate(parts, 1) for name, parts in self._traces.items() if parts}
-        steps = np.arange(iteration + 1)
-        return {name: trace.take(steps, axis=1, mode="clip") for name, trace in joined.items()}
-
-    def _save(self) -> None:
+    def _save(self, last: bool = False) -> None:
         if self._checkpoint:
             state = self._driver.state()
-            self._checkpoint.save(state, self._joined(int(state.iteration.max())))
+            self._checkpoint.save(state, self.traces(int(state.iteration.max())), last)
         self._saved_at = time.monotonic()
 
-    def _save_or_warn(self) -> None:
+    def _save_or_warn(self, last: bool = False) -> None:
         """A disk that fills up during a run must not cost the run."""
         try:
-            self._save()
+            self._save(last)
         except OSError as error:
             self._saved_at = time.monotonic()
-            warnings.warn(f"The checkpoint is out of date. Could not save: {error}", stacklevel=4)
-
-
-def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
-    with suppress(StopIteration):
-        return bool(callback(result))
-    return True
+            warn(f"The checkpoint is out of date. Could not save: {error}")

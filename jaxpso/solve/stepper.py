@@ -1,140 +1,210 @@
-"""The core's moves, turned inside out: the host asks for points and tells their values."""
+"""The moves, turned inside out: the host asks for points and tells their values.
+
+One compiled call accepts a batch and proposes the next, and one array comes back from it.
+"""
 
 import functools
-from typing import Any
+import time
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import evolve
+from jaxpso.core.pytree import Opaque
 from jaxpso.loop import Record, State, conclude, first_positions, first_state, next_turn
+from jaxpso.methods.moves import accept, reads
 from jaxpso.methods.protocol import Swarm
-from jaxpso.runtime.block import Rows, Shared
+from jaxpso.runtime import compat
+from jaxpso.runtime.block import Rows, Shared, as_seen_by
+from jaxpso.runtime.plain import Told
+from jaxpso.runtime.program import CACHED_PROGRAMS
 from jaxpso.solve.job import Job
 
-
-def _for_each_run(function: Any) -> Any:
-    """Compile `function(move, shared, row, *more)`, mapped over the rows and `more`."""
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def mapped(move: int | None, shared: Shared, *rows: Any) -> Any:
-        return jax.vmap(functools.partial(function, move, shared))(*rows)
-
-    return mapped
+# In place of a move's number: the starting points.
+_START = -1
 
 
-@_for_each_run
-def _scatter(_: None, shared: Shared, row: Rows) -> tuple[Array, Array, list[Any]]:
-    (problem,), draws = shared.problems, Draws.of(row.key, 0)
-    x = first_positions(draws, problem, row.method, shared.x0)
-    return x, problem._snap(x), [m.size for m in row.method._moves(problem, ahead=False)]
+class _Stage(NamedTuple):
+    """Which move a call accepts, whether that ends an iteration, and which it proposes."""
+
+    accepted: int | None
+    whole: bool
+    proposed: int
 
 
-@_for_each_run
-def _begin(_: None, shared: Shared, row: Rows, told: Points) -> State:
-    draws = Draws.of(row.key, 0)
-    return first_state(
-        draws, shared.problems[0], row.method, row.iterations, Points.scored(*told), None
-    )
+class _Pending(NamedTuple):
+    """The swarm that waits for the values of `x`."""
+
+    swarm: Swarm | None
+    x: Array | None
 
 
-def _stage(move: int, shared: Shared, row: Rows, state: State) -> tuple[Any, Any]:
-    moves = row.method._moves(shared.problems[0], ahead=False)
-    return moves[move], next_turn(row.key, state)
-
-
-@_for_each_run
-def _propose(
-    move: int, shared: Shared, row: Rows, state: State, swarm: Swarm, cursor: Array
+def _step(
+    stage: _Stage,
+    endless: bool,
+    shared: Shared,
+    row: Rows,
+    state: Any,
+    pending: Any,
+    told: Any,
+    cursors: Any,
 ) -> Any:
-    current, turn = _stage(move, shared, row, state)
-    swarm, x = current.propose(turn, swarm, cursor)
-    return swarm, x, shared.problems[0]._snap(x)
+    (problem,), x0, rules = as_seen_by(row, shared)
+    method, dtype, (swarm, x) = row.method, problem.box.lower.dtype, pending
+    moves, limit = method._moves(problem, ahead=False), LARGEST_COUNT if endless else row.iterations
+    before, after = (jnp.int32(0),) * 2 if cursors is None else cursors
+    if stage.proposed == _START:
+        x = first_positions(Draws.of(row.key, 0), problem, method, x0)
+        plan = [move.size for move in moves], Opaque(tuple((m.at_once, reads(m)) for m in moves))
+        return plan, _Pending(None, x), _report(False, jnp.inf, problem._snap(x))
+
+    latest = state
+    if stage.accepted is not None:
+        points = Points.scored(x, told.fun, told.violation)
+        if stage.accepted == _START:
+            draws = Draws.of(row.key, 0)
+            latest = first_state(draws, problem, method, row.iterations, points, told.details)
+        else:
+            turn = next_turn(row.key, state)
+            swarm, _ = accept(moves[stage.accepted], turn, swarm, before, points, told.details)
+            latest = rules.hold(state, conclude(state, swarm, problem, method), limit)
+    state = latest if stage.whole else state
+    swarm, x = moves[stage.proposed].propose(next_turn(row.key, state), latest.swarm, after)
+    x = x.astype(dtype)
+    report = _report(rules.ended(state.record, limit), latest.record.best.fun, problem._snap(x))
+    return latest if stage.whole else latest.record, _Pending(swarm, x), report
 
 
-@_for_each_run
-def _accept(
-    move: int, shared: Shared, row: Rows, state: State, swarm: Swarm, cursor: Array, told: Points
-) -> State:
-    """The state that the iteration would leave if it ended after these points."""
-    current, turn = _stage(move, shared, row, state)
-    swarm, _ = current.accept(turn, swarm, cursor, Points.scored(*told))
-    return shared.rules.hold(
-        state, conclude(state, swarm, shared.problems[0], row.method), LARGEST_COUNT
-    )
+def _report(ended: Any, best: Any, x: Array) -> Array:
+    return jnp.concatenate([jnp.ravel(a).astype(jnp.float64) for a in (ended, best, x)])
+
+
+@functools.lru_cache(8 * CACHED_PROGRAMS)
+def _compiled(structure: Any, stage: _Stage, endless: bool) -> Any:
+    def step(leaves: list[Any], state: Any, pending: Any, told: Any, cursors: Any) -> Any:
+        shared, rows = structure.unflatten(leaves)
+        one = functools.partial(_step, stage, endless, shared)
+        return jax.vmap(one, (0, 0, 0, 0, None))(rows, state, pending, told, cursors)
+
+    return jax.jit(step)
+
+
+compat.TRACE_CACHES.append(_compiled.cache_clear)
 
 
 class Stepper:
-    """All the runs of a job in step, one batch of points at a time."""
+    """All the rows of a job in step, one batch of points at a time. Values are float64.
 
-    def __init__(self, job: Job) -> None:
-        shared, self._job = job.shared, job
-        # Without the user's functions, the compiled steps serve every objective.
-        outline = evolve(shared.problems[0], _objective=None, _constraints=())
-        inputs = shared._replace(problems=(outline,)), job.rows(np.arange(job.runs))
-        with job.hardware.precision():
-            self._inputs = jax.device_put(inputs, job.hardware.devices[0])
-        x, snapped, sizes = self._call(_scatter, None)
-        self._sizes = [int(size[0]) for size in sizes]
-        self._asked: tuple[Any, Any, Any] | None = None, x, snapped
-        self._move, self._cursor = 0, 0
-        self._latest: Any = None
+    Attributes:
+        asked: The points that are waiting for values, shaped `(rows, count, dims)`.
+        ended: Which rows were over after the last whole iteration. `endless` ones have no budget.
+        best: Each row's best value.
+        state: The state after the last whole iteration, on the device.
+        between_iterations: Whether the last `tell` completed an iteration, or the start.
+    """
+
+    def __init__(self, job: Job, endless: bool = False) -> None:
+        self._job, self._endless, self.hardware = job, endless, job.hardware.for_host_values()
+        leaves, self._structure = jax.tree.flatten((job.shared, job.rows(np.arange(job.size))))
+        with self.hardware.settings():
+            self._leaves = jax.device_put(leaves, self.hardware.devices[0])
+        self.compile_seconds, self._stages = 0.0, set[_Stage]()
         self.state: Any = None
+        self._record: Any = None
+        self._pending, self._move, self._cursor = _Pending(None, None), _START, 0
+        self.between_iterations = False
+        sizes, traits = self._call(_Stage(None, False, _START), None, None)
+        self._sizes, self._traits = [int(np.asarray(size)[0]) for size in sizes], traits.value
 
     def restore(self, state: State) -> None:
         """Go on from the state after a whole iteration."""
-        self.state = self._latest = state
-        self._asked = None
+        self.state, self._record, self.between_iterations = self._put(state), state.record, True
+        self._move, self._cursor = self._next(_START, 0)[:2]
+        self._call(_Stage(None, False, self._move), None, None)
 
-    def template(self) -> State:
-        """The shapes of the state."""
-        assert self._asked is not None
-        x = self._asked[1]
-        scores = np.zeros(x.shape[:2], x.dtype)
-        told = Points(x, scores, scores if self._job.problem._constraints else None)
-        with self._job.hardware.precision():
-            return jax.eval_shape(functools.partial(_begin, None), *self._inputs, told)
+    def template(self, told: Told) -> State:
+        """The shapes of the state, given those of what will be told first."""
+        stage = _Stage(_START, True, self._next(_START, 0)[0])
+        with self.hardware.settings():
+            step = _compiled(self._structure, stage, self._endless)
+            return step.eval_shape(self._leaves, None, self._pending, self._needed(told), None)[0]
 
-    def ask(self) -> np.ndarray:
-        """The points that are waiting for values, shaped `(runs, count, dims)`."""
-        if self._asked is None:
-            self._asked = self._call(
-                _propose, self._move, self.state, self._latest.swarm, self._cursors()
-            )
-        return np.array(self._asked[2], np.float64)
+    def tell(self, told: Told) -> None:
+        """Take the values of the points that were asked, with leading axes `(rows, count)`."""
+        move, cursor, whole = self._next(self._move, self._cursor + self.asked.shape[1])
+        involved = (self._traits[m] for m in (self._move, move) if m != _START)
+        at_once = all(at_once for at_once, _ in involved)
+        cursors = None if at_once else np.array([self._cursor, cursor], np.int32)
+        latest = self._call(_Stage(self._move, whole, move), self._needed(told), cursors)
+        self.state, self._record = (latest, latest.record) if whole else (self.state, latest)
+        self._move, self._cursor, self.between_iterations = move, cursor, whole
 
-    def tell(self, fun: np.ndarray, violation: np.ndarray | None) -> None:
-        """Take their values, shaped `(runs, count)`."""
-        assert self._asked is not None
-        swarm, x, _ = self._asked
-        with np.errstate(over="ignore"):
-            told = Points(x, *jax.tree.map(lambda a: a.astype(x.dtype), (fun, violation)))
-        if self.state is None:
-            self.restore(self._call(_begin, None, told))
-            return
-        self._latest = self._call(_accept, self._move, self.state, swarm, self._cursors(), told)
-        self._asked, self._cursor = None, self._cursor + fun.shape[1]
-        while self._move < len(self._sizes) and self._cursor >= self._sizes[self._move]:
-            self._move, self._cursor = self._move + 1, 0
-        if self._move == len(self._sizes):
-            self.state, self._move = self._latest, 0
+    def record(self, arrived: Points | None = None) -> Record:
+        """The best so far. `arrived` is each row's best of the batch that is still being told."""
+        with self.hardware.settings():
+            record, state = jax.device_get((self._record, self.state and self.state.record))
+        if record is None:
+            assert arrived is not None
+            zero = np.zeros(self._job.size, np.int32)
+            return Record(arrived, zero, zero - 1, zero)
+        # One draw says little of a noisy objective.
+        if arrived is not None and not self._job.problem.stochastic:
+            pairs = jax.tree.map(lambda *pair: np.stack(pair, 1), record.best, arrived)
+            record = record._replace(best=best_of(pairs))
+        return record._replace(iteration=state.iteration)
 
-    @property
-    def between_iterations(self) -> bool:
-        """Whether the last `tell` completed an iteration, or the start."""
-        return self.state is not None and self.state is self._latest
+    def snapshot(self) -> tuple[Any, ...]:
+        """All that changes, as NumPy arrays."""
+        with self.hardware.settings():
+            arrays = jax.device_get((self.state, self._record, self._pending))
+        return arrays, self.asked, self._move, self._cursor
 
-    def record(self) -> Record:
-        """The best so far, an unfinished iteration's points included."""
-        return jax.device_get(self._latest.record._replace(iteration=self.state.iteration))
+    def resume(self, snapshot: tuple[Any, ...]) -> None:
+        """Go on from a `snapshot`."""
+        arrays, self.asked, self._move, self._cursor = snapshot
+        self.state, self._record, self._pending = self._put(arrays)
 
-    def _cursors(self) -> np.ndarray:
-        return np.full(self._job.runs, self._cursor, np.int32)
+    def _put(self, tree: Any) -> Any:
+        with self.hardware.settings():
+            return jax.device_put(tree, self.hardware.devices[0])
 
-    def _call(self, function: Any, move: int | None, *more: Any) -> Any:
-        with self._job.hardware.precision():
-            return function(move, *self._inputs, *more)
+    def _needed(self, told: Told) -> Any:
+        wanted = self._job.method._detailed if self._move == _START else self._traits[self._move][1]
+        return told if wanted else told._replace(details=None)
+
+    def _next(self, move: int, cursor: int) -> tuple[int, int, bool]:
+        """The move and the cursor that follow, and whether an iteration ends before them."""
+        whole = move == _START
+        move, cursor = (0, 0) if whole else (move, cursor)
+        while cursor >= self._sizes[move]:
+            move, cursor = (move + 1) % len(self._sizes), 0
+            whole |= move == 0
+        return move, cursor, whole
+
+    def _call(self, stage: _Stage, told: Any, cursors: Any) -> Any:
+        began = time.monotonic()
+        with self.hardware.settings():
+            step = _compiled(self._structure, stage, self._endless)
+            outcome, pending, report = step(self._leaves, self.state, self._pending, told, cursors)
+            report = np.asarray(report)
+        self._pending, self.ended, self.best = pending, report[:, 0] > 0, report[:, 1]
+        self.asked = report[:, 2:].reshape(len(report), -1, self._job.problem.dims)
+        if stage not in self._stages:
+            self._stages.add(stage)
+            self.compile_seconds += time.monotonic() - began
+        return outcome
+
+
+def best_of(points: Points) -> Points:
+    """Each row's first best point, for NumPy arrays with the leading axes `(rows, count)`."""
+    x, fun, violation = points
+    fun = np.where(np.isnan(fun), np.inf, fun)
+    if violation is not None:
+        violation = np.where(np.isnan(violation) | (fun == np.inf), np.inf, violation)
+    first = np.lexsort((fun,) if violation is None else (fun, violation))[:, 0]
+    return jax.tree.map(lambda a: a[np.arange(len(a)), first], Points(x, fun, violation))

@@ -1,0 +1,149 @@
+"""Calling the user's functions from Python, as they are and under the caller's settings."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso.problems.functions import BadValueError, Function, one_number, residual_vector
+from jaxpso.problems.hosted import HostFunction
+from jaxpso.problems.problem import Details, Problem
+from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.settings import Settings
+
+
+class Told(NamedTuple):
+    """What the host has found out about a batch of points, in float64. Lower is better."""
+
+    fun: Any
+    violation: Any
+    details: Details
+
+
+def as_values(values: Any, count: int, source: str) -> np.ndarray:
+    """Check that there is one real number for each of `count` points."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.shape not in ((count,), (count, 1)):
+        came = "None" if values is None else f"shape {array.shape} and type {array.dtype}"
+        raise BadValueError(f"{source} {came}. Give one real number for each of {count} points.")
+    return array.astype(np.float64).reshape(count)
+
+
+def _in_worker(settings: Settings, call: Callable[[], Any]) -> Any:
+    with settings.applied():
+        return call()
+
+
+def _takes_key(code: Callable[..., Any]) -> bool:
+    try:
+        return "key" in inspect.signature(code).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class PlainCalls:
+    """A problem's functions, called with flat float64 points. They get copies that they may change.
+
+    A function that is not marked `on_host` may have been written for JAX's arrays. It gets those
+    when jit is disabled, or once it has asked a NumPy array for something that only they have.
+    """
+
+    def __init__(self, problem: Problem, hardware: Hardware) -> None:
+        self._problem, self._hardware = problem, hardware
+        self._marked = isinstance(problem.fun, HostFunction)
+        self._host: Any = problem.fun if self._marked else HostFunction(problem.fun)
+        self._jax_arrays = not self._marked and hardware.caller["disable_jit"]
+        self.keyed = problem.stochastic and not self._host.vectorized and _takes_key(self._host.fun)
+
+    def values(
+        self, batches: Iterable[tuple[int, np.ndarray]], found: list[Any], keys: Any = None
+    ) -> None:
+        """Evaluate pairs of a problem's number and its points.
+
+        What the objective gives is appended to `found` as it comes, so an exception loses none.
+        """
+        with self._hardware.caller.applied():
+            calls: list[Any] = []
+            for number, x in batches:
+                args = self._problem._objective.of_problem(number).args
+                if self._host.vectorized:
+                    batch = self._host.fun(self._problem.box.unflatten(x.copy()), *args)
+                    found += self._split(batch, len(x))
+                else:
+                    calls += [(self._problem.box.unflatten(point), args) for point in x.copy()]
+            named: Any = [{}] * len(calls)
+            if self.keyed:
+                named = [{"key": jax.random.wrap_key_data(k, impl="threefry2x32")} for k in keys]
+            if self._host.executor is None:
+                for (point, args), keywords in zip(calls, named, strict=True):
+                    found.append(self._read(self._call(self._host.fun, point, args, keywords)))
+                return
+            worker = functools.partial(_in_worker, self._hardware.caller)
+            tasks = (
+                functools.partial(self._host.fun, point, *args, **keywords)
+                for (point, args), keywords in zip(calls, named, strict=True)
+            )
+            for value in self._host.executor.map(worker, list(tasks)):
+                found.append(self._read(value))
+
+    def told(self, x: np.ndarray, found: Any) -> Told:
+        """Complete what `values` found at these points with their constraints."""
+        problem, found = self._problem, np.asarray(found, np.float64)
+        with np.errstate(over="ignore"):
+            fun = (found**2).sum(axis=1) if problem._least_squares else problem._signed(found)
+        residuals = found if problem._least_squares else None
+        if not problem._constraints:
+            return Told(fun, None, Details(None, residuals))
+
+        def check(point: np.ndarray) -> Any:
+            def call(function: Function) -> Any:
+                return self._call(function.code, problem.box.unflatten(point.copy()), (), {})
+
+            return problem._check(np, point, call)
+
+        with self._hardware.caller.applied(), np.errstate(invalid="ignore"):
+            violation, limited = zip(*[check(point) for point in x], strict=True)
+        constraints = type(limited[0])(*map(np.array, zip(*limited, strict=True)))
+        return Told(fun, np.array(violation), Details(constraints, residuals))
+
+    def measure(self, x: np.ndarray, number: int = 0) -> Told:
+        """Evaluate points of one problem."""
+        found: list[Any] = []
+        self.values([(number, x)], found, np.zeros((len(x), 2), np.uint32))
+        return self.told(x, found)
+
+    def _call(self, code: Any, point: Any, args: tuple[Any, ...], keywords: Any) -> Any:
+        if self._jax_arrays:
+            point = jax.tree.map(self._to_jax, point)
+        try:
+            return code(point, *args, **keywords)
+        except AttributeError as error:
+            lacking = isinstance(error.obj, np.ndarray) and hasattr(jax.Array, error.name or "")
+            if self._marked or self._jax_arrays or not lacking:
+                raise
+        self._jax_arrays = True
+        return self._call(code, point, args, keywords)
+
+    def _to_jax(self, leaf: Any) -> Any:
+        is_float = isinstance(leaf, np.ndarray | float)
+        return jnp.asarray(leaf, self._hardware.dtype) if is_float else leaf
+
+    def _read(self, value: Any) -> Any:
+        if self._problem._least_squares:
+            return residual_vector(np, value)
+        return value if isinstance(value, float) else float(one_number(value))
+
+    def _split(self, batch: Any, count: int) -> list[Any]:
+        if not self._problem._least_squares:
+            return as_values(batch, count, "The vectorized objective returned").tolist()
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(batch)]
+        if not leaves or any(leaf.shape[:1] != (count,) for leaf in leaves):
+            raise BadValueError(
+                f"The vectorized residuals have shapes {[leaf.shape for leaf in leaves]}. "
+                f"Give a row for each of {count} points."
+            )
+        return [residual_vector(np, row) for row in zip(*leaves, strict=True)]

@@ -1,0 +1,71 @@
+"""JAX's settings. They belong to a thread, so they have to be carried into the workers."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import jax
+
+from jaxpso.runtime import compat
+
+# The library's own arithmetic runs like this, whatever the caller has asked for their code.
+_OWN = {
+    "disable_jit": False,
+    "debug_nans": False,
+    "debug_infs": False,
+    "numpy_dtype_promotion": "standard",
+    "numpy_rank_promotion": "allow",
+    "transfer_guard_host_to_device": None,
+    "transfer_guard_device_to_host": None,
+    "transfer_guard_device_to_device": None,
+    "default_prng_impl": "threefry2x32",
+}
+_NAMES = (
+    *_OWN,
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "legacy_prng_key",
+    "threefry_partitionable",
+)
+
+
+def _read(name: str) -> Any:
+    return compat.current_mesh() if name == "mesh" else getattr(jax.config, f"jax_{name}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Values of JAX's settings, by name, and of the ambient `mesh`."""
+
+    values: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def now(cls) -> "Settings":
+        """Those of this thread."""
+        return cls(tuple((name, _read(name)) for name in (*_NAMES, "mesh")))
+
+    def __getitem__(self, name: str) -> Any:
+        return dict(self.values)[name]
+
+    def but(self, **changes: Any) -> "Settings":
+        """A copy with other values."""
+        return Settings(tuple((dict(self.values) | changes).items()))
+
+    def for_library(self, device: Any) -> "Settings":
+        """The settings for the library's own programs."""
+        return self.but(**_OWN, mesh=None, default_device=device, legacy_prng_key="allow")
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """A block of this thread in which they hold. JAX's global settings are left alone."""
+        with ExitStack() as stack:
+            for name, value in self.values:
+                if _read(name) != value:
+                    stack.enter_context(compat.setting(name, value))
+            yield
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Devices mean nothing in another process."""
+        return Settings, (tuple(v for v in self.values if v[0] not in ("mesh", "default_device")),)

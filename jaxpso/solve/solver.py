@@ -1,0 +1,180 @@
+"""What `minimize` and `fit` share: from checked options, through search and polish, to a result."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso.core.checks import real, whole
+from jaxpso.core.pytree import evolve
+from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS, as_method
+from jaxpso.problems.functions import UntraceableError
+from jaxpso.problems.problem import Problem, count_problems, require_room, starting_points
+from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
+from jaxpso.runtime.hardware import Hardware, host_memory, require_memory
+from jaxpso.runtime.pinning import host_notice, pin_method, trace_problem, verify
+from jaxpso.runtime.seeds import read_seed
+from jaxpso.runtime.sizing import check_memory
+from jaxpso.solve.checkpoint import Checkpoint
+from jaxpso.solve.job import Job
+from jaxpso.solve.result import Result, make_result
+from jaxpso.solve.session import Session
+from jaxpso.solve.stepper import best_of
+
+# With `max_time`, polish gets at least this share of it.
+_POLISH_TIME = 0.1
+
+
+@dataclasses.dataclass
+class Solver:
+    """One call, with `minimize`'s options. `job` is there once `solve` has planned it."""
+
+    problem: Problem
+    method: Any = DEFAULT_METHOD
+    runs: int = 1
+    seed: Any = 0
+    iterations: int | None = None
+    max_evaluations: int | None = None
+    target: float | None = None
+    stall: int | None = None
+    max_time: float | None = None
+    x0: Any = None
+    polish: bool = False
+    dtype: Any = None
+    history: Any = False
+    callback: Callable[[Result], Any] | None = None
+    progress: bool = True
+    checkpoint: Any = None
+    devices: Any = None
+    # How many evaluations of the budget to leave over, for a job that is not yet planned.
+    hold_back: Callable[[Job], int] = lambda job: 0
+
+    def __post_init__(self) -> None:
+        self.method, self.runs = as_method(self.method), whole("runs", self.runs)
+        self.max_evaluations = evaluation_limit(self.max_evaluations)
+        self._seconds = math.inf if self.max_time is None else real("max_time", self.max_time, 0)
+        if self.history not in (False, True, None, "positions"):
+            raise ValueError(f'history must be True, False or "positions", not {self.history!r}.')
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback must be a function of the result so far, not {self.callback!r}."
+            )
+        self._hardware = Hardware.find(self.devices, self.dtype)
+        self._store = None if self.checkpoint is None else Checkpoint(self.checkpoint)
+        self._start = self._store.start if self._store else {}
+        self._seed = read_seed(self._start.get("seed") if self.seed is None else self.seed)
+        is_default = self.method == PRESETS[DEFAULT_METHOD]
+        if is_default and self._store and self._store.holds_old_default(PRESETS["adaptive"]):
+            self.method = PRESETS["adaptive"]
+        count = count_problems(self.problem.args, self.problem.box, self.x0)
+        self.problem = evolve(self.problem, _count=count)
+        self._sessions: list[Session] = []
+
+    def solve(self) -> Result:
+        """Run it all. Whatever is raised on the way carries the best so far as `result`."""
+        try:
+            try:
+                return self._solve_traced()
+            except UntraceableError as error:
+                notice = host_notice(error)
+            return self._drive(self._plan(None), notice)
+        except KeyboardInterrupt:
+            if (result := self._result("interrupted")) is None:
+                raise
+            return result
+        except BaseException as error:
+            with suppress(AttributeError):
+                error.result = self._result("error")  # type: ignore[attr-defined]
+            raise
+
+    def _solve_traced(self) -> Result:
+        if self._start.get("unfaithful"):
+            raise UntraceableError(self._start["unfaithful"])
+        problem, hardware = self.problem, self._hardware
+        pinned = trace_problem(problem, hardware)
+        job = self._plan(pinned)
+        verify(problem, pinned, hardware)
+        result = self._drive(job, None)
+        best = self.outcome()[0].best
+        try:
+            verify(problem, pinned, hardware, at=[(0, best.x[best.fun[: self.runs].argmin()])])
+        except UntraceableError as error:
+            # All so far was the answer for another function.
+            self._sessions = []
+            if self._store:
+                self._store.forget()
+                self._store.start["unfaithful"] = str(error)
+            raise
+        return result
+
+    def _plan(self, pinned: Problem | None) -> Job:
+        """Choose the method and refuse what cannot be done, before anything is compiled."""
+        problem, hardware, budget = self.problem, self._hardware, self.max_evaluations
+        rules = stopping_rules(
+            self.target, self.stall, hardware.dtype if pinned else np.dtype(float)
+        )
+        x0, rows = starting_points(problem.box, self.x0), self.runs * (problem._count or 1)
+        check_memory(hardware, rows, 1, problem.dims)
+        job = Job(
+            problem, self.method, np.arange(self.runs), self._seed, 0, rules, x0, hardware, pinned
+        )
+        budget = budget and budget - self.hold_back(job)
+        self._budget = budget
+        if self.polish:
+            from jaxpso.solve import polish
+
+            method = self.method._choose(job.situation(budget))
+            reserved = polish.reserve(dataclasses.replace(job, method=method), budget)
+            budget = budget and budget - reserved
+        self._chosen_for = self._start.get("max_evaluations", budget)
+        method = self.method._choose(job.situation(self._chosen_for))
+        require_room(x0, method.particles)
+        iterations = affordable_iterations(method, self.iterations, budget)
+        check_memory(hardware, rows, method.particles, problem.dims)
+        limits = self.target, self.stall, self.max_time, self.callback
+        if self.history and limits == (None,) * 4:
+            each = method.particles * problem.dims if self.history == "positions" else 1
+            kept = rows * iterations * each * hardware.dtype.itemsize
+            require_memory("The history", 3 * kept, host_memory(), "Use fewer runs or iterations.")
+        return dataclasses.replace(job, method=method, iterations=iterations)
+
+    def _drive(self, job: Job, notice: str | None) -> Result:
+        if self._store:
+            self._store.attach(job, self.method, self.history or False, self._chosen_for)
+        self.job = job = dataclasses.replace(job, method=pin_method(job.method, job.hardware))
+        search = Session(job, self.history, self._store, notice)
+        self._sessions = [search]
+        seconds = self._seconds * (1 - _POLISH_TIME * bool(self.polish))
+        reason = search.search(seconds, self.progress, self.callback)
+        if self.polish and (left := self._seconds - search.seconds) > 0:
+            from jaxpso.solve import polish
+
+            record, nfev = self.outcome()
+            spare = (self._budget or math.inf) - nfev.astype(float)
+            self._sessions.append(Session(polish.polish_job(job, record.best, spare)))
+            self._sessions[1].search(left, self.progress)
+        result = self._result(reason)
+        assert result is not None
+        return result
+
+    def outcome(self) -> Any:
+        """The search's record, with what polish has added; or None before any evaluation."""
+        outcomes = list(filter(None, (session.outcome() for session in self._sessions)))
+        if len(outcomes) < 2:
+            return outcomes[0] if outcomes else None
+        (record, nfev), (polished, more) = outcomes
+        fun = np.where(more > 0, polished.best.fun, np.inf)
+        pairs = jax.tree.map(
+            lambda *a: np.stack(a, 1), record.best, polished.best._replace(fun=fun)
+        )
+        return record._replace(best=best_of(pairs)), nfev + more
+
+    def _result(self, reason: str) -> Result | None:
+        if (outcome := self.outcome()) is None:
+            return None
+        traces = self._sessions[0].traces(int(outcome[0].iteration.max()))
+        return make_result(self.job, *outcome, reason, **traces)
