@@ -72,7 +72,7 @@ def _named(space: Mapping[Any, Any]) -> Box:
         raise ValueError(f"The bounds are empty. {_ADVICE}")
     read = [_variable(f"x{jax.tree_util.keystr(path)}", variable) for path, variable in variables]
     scales, lower, upper, terms = zip(*read, strict=True)
-    box = Box(structure.unflatten(lower), structure.unflatten(upper))
+    box = Box(*(jax.tree.unflatten(structure, side) for side in (lower, upper)))
     return evolve(box, _layout=box._layout._replace(scales=scales), _terms=np.array(terms, float))
 
 

@@ -231,7 +231,9 @@ def cast_box(box: Box, dtype: DTypeLike) -> Box:
     too_long = box._by_variable(lambda scale: scale.whole) & (size * jnp.finfo(dtype).eps > 2)
     box._refuse(too_long, f'{name} cannot count that far, so narrow them or pass dtype="float64"')
     lower, upper = _inward(low, high, dtype)
-    terms = None if box._terms is None else np.stack(_inward(*np.asarray(box._terms).T, dtype), 1)
+    terms = box._terms
+    if terms is not None:
+        terms = np.stack(_inward(terms[:, 0], terms[:, 1], dtype), axis=1)
     return evolve(box, lower=lower, upper=upper, _terms=terms)
 
 

@@ -41,9 +41,10 @@ class Graph:
         lifted: list[tuple[Any, Any]] = []
 
         def lift(atom: Any) -> Any:
-            if not isinstance(atom, Literal) or atom.aval.weak_type or atom.aval.dtype.kind != "f":
+            kind: Any = atom.aval
+            if not isinstance(atom, Literal) or kind.weak_type or kind.dtype.kind != "f":
                 return atom
-            lifted.append((Var(atom.aval), np.asarray(atom.val, atom.aval.dtype)))
+            lifted.append((Var(kind), np.asarray(atom.val, kind.dtype)))
             return lifted[-1][0]
 
         equations = [
@@ -97,9 +98,8 @@ def _spell(node: Any, objects: list[Any]) -> Iterator[Any]:
         names = {var: i for i, var in enumerate(inputs)}
 
         def name(atom: Any) -> Any:
-            return (
-                (atom.aval.dtype, content(atom.val)) if isinstance(atom, Literal) else names[atom]
-            )
+            kind: Any = atom.aval
+            return (kind.dtype, content(atom.val)) if isinstance(atom, Literal) else names[atom]
 
         yield tuple(var.aval for var in inputs)
         for equation in jaxpr.eqns:

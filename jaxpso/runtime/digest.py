@@ -39,7 +39,8 @@ def fingerprint(value: Any) -> str:
 
 
 def _digest(value: Any, thorough: bool) -> str:
-    total, waiting, seen = hashlib.sha256(), [(value, 0)], {}
+    total, waiting = hashlib.sha256(), [(value, 0)]
+    seen: dict[int, Any] = {}
     while waiting and len(seen) < _MOST_OBJECTS:
         item, depth = waiting.pop()
         if (plain := _plain(item, thorough)) is not None:

@@ -99,12 +99,12 @@ def _pin(problem: Problem, function: Function, hardware: Hardware, repair: bool 
         own = tuple(jax.tree.map(to_host, leaves[i].values) for i in varied)
         box = cast_box(one_of_batch(problem.box, 0), hardware.dtype)
         if not varied and _is_ours(function.code):
-            return evolve(function, _args=structure.unflatten(common.values()))
+            return evolve(function, _args=jax.tree.unflatten(structure, common.values()))
     read, keyed = _reader(problem, function), problem.stochastic and function is problem._objective
 
     def call(point: Any, key: Any, common: Any, own: Any) -> Any:
         args = common | dict(zip(varied, own, strict=True))
-        bound = evolve(function, _args=structure.unflatten(args[i] for i in sorted(args)))
+        bound = evolve(function, _args=jax.tree.unflatten(structure, map(args.get, sorted(args))))
         return read(jnp, bound(point, **({"key": key} if keyed else {})))
 
     with hardware.settings():
@@ -166,7 +166,7 @@ def pin_method(method: Method, hardware: Hardware) -> Method:
             pinned: Any = _pin_schedule(function, dtype)
     except UntraceableError as error:
         with hardware.caller.applied():
-            float(function(0))
+            float(function(0))  # type: ignore[arg-type]
         cause = str(error).partition(". ")[0]
         warn(f"Calling the inertia's schedule on the host, which is slow. {cause}.")
         pinned = _HostSchedule(Opaque(function), dtype)
@@ -178,7 +178,7 @@ def _pin_schedule(function: Callable[[Any], Any], dtype: np.dtype) -> "_TracedSc
         return jnp.asarray(function(iteration)).astype(dtype)
 
     graph, numbers = _trace_now("the schedule", weight, (np.int32(0),))
-    for iteration in map(jnp.int32, _SCHEDULE_SAMPLES):
+    for iteration in jnp.array(_SCHEDULE_SAMPLES, jnp.int32):
         plain, traced = weight(iteration), graph(numbers, iteration)
         if not np.allclose(plain, traced, rtol=1e-5, atol=1e-6, equal_nan=True):
             raise UntraceableError("Tracing would change it. ")

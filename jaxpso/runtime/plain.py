@@ -21,7 +21,7 @@ class Told(NamedTuple):
 
     fun: Any
     violation: Any
-    details: Details
+    details: Any
 
 
 def as_values(values: Any, count: int, source: str) -> np.ndarray:
@@ -55,7 +55,8 @@ class PlainCalls:
     def __init__(self, problem: Problem, hardware: Hardware) -> None:
         self._problem, self._hardware = problem, hardware
         self._marked = isinstance(problem.fun, HostFunction)
-        self._host: Any = problem.fun if self._marked else HostFunction(problem.fun)
+        fun = problem.fun
+        self._host = fun if isinstance(fun, HostFunction) else HostFunction(fun)
         self._jax_arrays = not self._marked and hardware.caller["disable_jit"]
         self.keyed = problem.stochastic and not self._host.vectorized and _takes_key(self._host.fun)
 

@@ -10,6 +10,7 @@ from jaxpso.problems.problem import Problem
 
 _ULPS = 32
 _DIRECTIONS = 4
+_FLOAT32 = float(np.finfo(np.float32).eps)
 
 
 def across(box: Box, count: int) -> np.ndarray:
@@ -39,22 +40,24 @@ def rounding_error(
 ) -> np.ndarray:
     """How far rounding can move the value at `x`, where `scale` is a typical value in the box.
 
-    It is what nudging `x` by a few ulps does. Where terms cancel, that may do nothing, and the
-    value comes in steps instead. A step counts too, if it is small enough to be the terms' ulp.
+    It is what nudging `x` by a few ulps does. Where terms cancel, the value is also ragged, or
+    comes in steps. That counts too, if it is small enough to be the terms' ulp.
     """
     value = np.asarray(function(x), float)
     random, size = np.random.default_rng(0), abs(x) + 1e-3 * (box.upper - box.lower)
 
-    def change(reach: float) -> np.ndarray:
-        near = x + reach * size * random.uniform(-1, 1, (_DIRECTIONS, len(x)))
-        near = np.clip(near, box.lower, box.upper).astype(x.dtype)
-        changes = np.array([abs(np.asarray(function(y), float) - value) for y in near])
+    def change(reach: float, sides: tuple[int, ...] = (1,)) -> np.ndarray:
+        """With both sides, the slope cancels."""
+        moves = reach * size * random.uniform(-1, 1, (_DIRECTIONS, 1, len(x)))
+        near = np.clip(x + np.c_[list(sides)] * moves, box.lower, box.upper).astype(x.dtype)
+        changes = abs(np.array([sum(function(y) - value for y in ys) for ys in near]))
         return np.where(np.isfinite(changes), changes, 0).max(axis=0)
 
     with np.errstate(all="ignore"):
-        nudge = step = change(4 * eps)
+        nudge, step = change(4 * eps), change(eps ** (2 / 3), sides=(1, -1))
         for reach in np.geomspace(64 * eps, 1, 8):
-            if (step > 0).all():
+            if (nudge + step > 0).all():
                 break
-            step = np.where(step > 0, step, change(reach))
-        return 8 * nudge + np.minimum(8 * step, _ULPS * eps * np.nan_to_num(scale, posinf=0))
+            step = np.where(nudge + step > 0, step, change(reach))
+        largest = _ULPS * max(eps, _FLOAT32) * np.nan_to_num(scale, posinf=0)
+        return 8 * nudge + np.minimum(8 * step, largest)

@@ -84,7 +84,9 @@ class Stacked:
             key = None if key is None else jax.random.wrap_key_data(key, impl="threefry2x32")
             return problem._score(x, key)
 
-        calls = [(self.problems[i], *jax.tree.map(lambda a, i=i: a[i], points)) for i in members]
+        calls: list[Any] = [
+            (self.problems[i], *jax.tree.map(lambda a, i=i: a[i], points)) for i in members
+        ]
         if len(calls) == 1:
             return jax.tree.map(lambda a: a[None], score(*calls[0]))
         return jax.vmap(score)(*jax.tree.map(lambda *leaves: jnp.stack(leaves), *calls))

@@ -65,7 +65,9 @@ class CompiledDriver:
             self._parked = self.state()
             self._pack(going)
         before = self._record.best.fun
-        histories = self._on_each(lambda *block: self._program.advance(self._shared, *block, count))
+        histories = self._on_each(
+            lambda rows, states: self._program.advance(self._shared, rows, states, count)
+        )
         if self._keeps_history:
             self.history.append(self._merged(before[:, None].repeat(count, axis=1), histories))
 

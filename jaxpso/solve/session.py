@@ -100,7 +100,7 @@ class Session:
         if self._job.problems is None:
             return f"best {self._job.problem._signed(record.best.fun.min()):.6g}"
         ended = self._job.ended(record).reshape(self._job.problems, -1).all(axis=1)
-        return f"{ended.sum():,} of {len(ended):,} problems done"
+        return f"{ended.sum():,} of {ended.size:,} problems done"
 
     def _asks_to_stop(self, callback: Callable[[Result], Any]) -> bool:
         outcome = self.outcome()
@@ -125,7 +125,7 @@ class Session:
 
     def _note_positions(self) -> None:
         if self._positions is not None:
-            self._positions.append(self._driver.state().swarm.position[:, None])
+            self._positions.append(np.asarray(self._driver.state().swarm.position)[:, None])
 
     def _save(self, last: bool = False) -> None:
         if self._checkpoint:

@@ -176,5 +176,6 @@ class Solver:
     def _result(self, reason: str) -> Result | None:
         if (outcome := self.outcome()) is None:
             return None
-        traces = self._sessions[0].traces(int(outcome[0].iteration.max()))
-        return make_result(self.job, *outcome, reason, **traces)
+        record, nfev = outcome
+        traces = self._sessions[0].traces(int(record.iteration.max()))
+        return make_result(self.job, record, nfev, reason, **traces)

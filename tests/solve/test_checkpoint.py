@@ -3,8 +3,9 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import TESTS, Spy, run_python
+from helpers import BOX, TESTS, Spy, run_python
 
 import jaxpso
 
@@ -68,6 +69,36 @@ def test_other_work_is_refused(tmp_path, change, message):
     assert path.read_bytes() == stored
 
 
+def test_a_small_new_term_is_refused(tmp_path):
+    def valley(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2).sum() + weight * abs(x).sum()
+
+    for wrap in (lambda fun: fun, jaxpso.on_host):
+        options = {"method": "riw-pso", "iterations": 100, "checkpoint": tmp_path / wrap.__name__}
+        weight = 0.0
+        jaxpso.minimize(wrap(valley), [(-30, 30)] * 3, **options)
+        weight = 0.01
+        with pytest.raises(ValueError, match="value at a stored best point"):
+            jaxpso.minimize(wrap(valley), [(-30, 30)] * 3, **options)
+
+
+def test_arguments_are_known_by_their_content(tmp_path):
+    def hosted(heights):
+        fun = jaxpso.on_host(lambda x, table: ((x - table["height"].to_numpy()) ** 2).sum())
+        options = {"method": "lus", "iterations": 3, "checkpoint": tmp_path / "run.npz"}
+        return jaxpso.minimize(fun, BOX, args=(pd.DataFrame({"height": heights}),), **options)
+
+    assert hosted([1.0, 2, 3]).fun == hosted([1.0, 2, 3]).fun
+    with pytest.raises(ValueError, match=r"content, args\[0\]"):
+        hosted([1.0, 2, 4])
+
+
+def test_a_drawn_seed_is_taken_up_again(tmp_path):
+    options = {"checkpoint": tmp_path / "run.npz", "seed": None}
+    seed = solve(callback=every_ten, **options).seed
+    assert solve(**options).fun == solve(seed=seed).fun
+
+
 def test_a_damaged_foreign_or_newer_file_is_refused_and_kept(tmp_path):
     path = tmp_path / "run.npz"
     solve(checkpoint=path)
@@ -104,3 +135,14 @@ def test_format_1_still_resumes(tmp_path, method):
     result = jaxpso.minimize(problem, method=method, iterations=600, checkpoint=path, history=True)
     np.testing.assert_array_equal(result.runs.history[:, :6], history)
     np.testing.assert_allclose(result.x, [1, 3], atol=1e-3)
+
+
+def test_format_1_with_the_default_method_goes_on_as_adaptive(tmp_path):
+    path = shutil.copy(TESTS / "data" / "checkpoint-1-adaptive.npz", tmp_path)
+    options = {"iterations": 12, "history": True}
+    expected = jaxpso.minimize(jaxpso.benchmark("booth"), method="adaptive", **options)
+    for iterations in (9, 12):
+        options |= {"iterations": iterations, "checkpoint": path}
+        result = jaxpso.minimize(jaxpso.benchmark("booth"), **options)
+    assert (result.method, result.nfev) == ("adaptive", expected.nfev)
+    np.testing.assert_allclose(result.history, expected.history, rtol=1e-2)

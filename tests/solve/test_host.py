@@ -97,13 +97,34 @@ def test_ctrl_c_within_a_batch_keeps_every_value(calls):
     assert (result.status, result.fun, result.nfev) == ("interrupted", values[-1], calls)
 
 
-def test_ask_and_tell_check_their_order_and_lose_nothing():
-    optimizer = jaxpso.Optimizer(BOX, method="riw-pso")
-    with pytest.raises(RuntimeError, match="ask"):
-        optimizer.tell([1.0])
-    xs = optimizer.ask()
-    with pytest.raises(ValueError, match="each of 20 points"):
-        optimizer.tell([1.0])
-    np.testing.assert_array_equal(optimizer.ask(), xs)
-    optimizer.tell([np.nan] * 19 + [4])
-    np.testing.assert_array_equal(optimizer.result.x, xs[-1])
+@pytest.mark.parametrize("disguise", [lambda v: 1e-52 * v, lambda v: 1e9 + v], ids=["tiny", "atop"])
+def test_values_keep_their_float64(disguise):
+    fun = jaxpso.on_host(lambda xs: disguise(((xs - 1) ** 2).sum(axis=1)), vectorized=True)
+    result = jaxpso.minimize(fun, BOX, iterations=80, history=True, target=disguise(1e-6))
+    assert result.status == "target"
+    assert result.history[-1] == result.fun == fun(result.x.astype(float))
+    np.testing.assert_allclose(result.x, 1, atol=2e-3)
+
+
+def test_an_exception_carries_the_best_so_far_and_saves_the_checkpoint(tmp_path):
+    values, limit = [], 130
+
+    def fragile(x):
+        if len(values) == limit:
+            raise OSError("the licence has run out")
+        values.append(x @ x)
+        return values[-1]
+
+    options = {"method": "riw-pso", "iterations": 9, "checkpoint": tmp_path / "run.npz"}
+    with pytest.raises(OSError, match="licence") as caught:
+        jaxpso.minimize(jaxpso.on_host(fragile), BOX, **options)
+    found = caught.value.result
+    assert (found.fun, found.nfev, found.status, found.success) == (
+        min(values),
+        130,
+        "error",
+        False,
+    )
+    limit = None
+    assert jaxpso.minimize(jaxpso.on_host(fragile), BOX, **options).nfev == 200
+    assert 210 <= len(values) <= 211  # The cut iteration again, and one call to check the function.

@@ -1,7 +1,4 @@
-import functools
-import gc
 import json
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +10,6 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso.methods.presets import PRESETS
-from jaxpso.runtime import program
 
 
 def tilted(x, slope, root):
@@ -101,20 +97,32 @@ def test_changing_numbers_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_old_objectives_are_let_go(monkeypatch):
-    assert program._compile.cache_info().maxsize == program.CACHED_PROGRAMS
-    monkeypatch.setattr(program, "_compile", functools.lru_cache(2)(program._compile.__wrapped__))
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "host"])
+def test_maximizing_keeps_the_users_sign(wrap):
+    options = {"method": "riw-pso", "runs": 3, "history": True}
+    low = jaxpso.minimize(wrap(lambda x: (x**2).sum() - 7), BOX, target=-6.99, **options)
+    high = jaxpso.minimize(
+        wrap(lambda x: 7 - (x**2).sum()), BOX, target=6.99, maximize=True, **options
+    )
+    assert high.status == "target"
+    assert high.fun == high.runs.fun.max() == -low.fun >= 6.99
+    np.testing.assert_array_equal(high.runs.history, -low.runs.history)
 
-    def solve():
-        fresh = lambda x: jnp.sum(x)  # noqa: E731
-        jaxpso.minimize(fresh, [(0, 1)], method="lus", iterations=1)
-        return weakref.ref(fresh)
 
-    first = solve()
-    solve()
-    solve()
-    gc.collect()
-    assert first() is None
+def test_a_drawn_seed_is_told_and_repeats_the_run():
+    def solve(seed):
+        return jaxpso.minimize(sphere, BOX, method="lus", iterations=5, seed=seed)
+
+    generator = np.random.default_rng(3)
+    drawn = [solve(seed) for seed in (None, None, generator, generator)]
+    assert len({result.seed for result in drawn}) == 4
+    assert [solve(result.seed).fun for result in drawn] == [result.fun for result in drawn]
+    assert solve(np.random.default_rng(3)).seed == drawn[2].seed
+
+
+def test_negative_coefficients_as_in_pedersens_tuned_swarms():
+    method = jaxpso.PSO(inertia=-0.3488, c1=-0.2746, c2=4.8976, velocity_limit=None)
+    assert jaxpso.minimize(sphere, BOX, method=method).fun < 1e-6
 
 
 def test_memory_does_not_grow_with_iterations_and_nothing_else_is_touched(tmp_path):

@@ -66,6 +66,18 @@ def test_the_callback_sees_every_iteration_and_can_stop(raising):
     assert seen == result.runs.history.min(axis=0)[1:].tolist()
 
 
+def test_an_exception_from_the_callback_carries_the_best_so_far(tmp_path):
+    def callback(result):
+        if result.nit == 7:
+            raise LookupError("mine")
+
+    with pytest.raises(LookupError, match="mine") as caught:
+        solve(callback=callback, checkpoint=tmp_path / "run.npz")
+    assert caught.value.result.fun == solve(iterations=7).fun
+    with np.load(tmp_path / "run.npz") as stored:
+        np.testing.assert_array_equal(stored["history"], caught.value.result.runs.history)
+
+
 def test_ctrl_c_gives_the_best_so_far():
     solve(iterations=1)
     threading.Timer(1.5, _thread.interrupt_main).start()
