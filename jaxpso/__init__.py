@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxpso.analysis.comparison import compare
     from jaxpso.analysis.importance import importance
     from jaxpso.analysis.ranking import rank
+    from jaxpso.analysis.report import report
     from jaxpso.analysis.summary import summarize
     from jaxpso.experiments.folder import load
     from jaxpso.experiments.sweep import sweep
@@ -54,6 +55,7 @@ __all__ = [
     "plot",
     "preset",
     "rank",
+    "report",
     "run",
     "step",
     "suite",
@@ -68,6 +70,7 @@ _LAZY = {
     "load": "experiments.folder",
     "plot": "plot",
     "rank": "analysis.ranking",
+    "report": "analysis.report",
     "summarize": "analysis.summary",
     "sweep": "experiments.sweep",
 }

@@ -1,6 +1,7 @@
 """Plots of results and sweeps."""
 
 from jaxpso.analysis.animation import animate
-from jaxpso.analysis.plot import box, convergence, heatmap
+from jaxpso.analysis.maps import heatmap
+from jaxpso.analysis.plot import box, convergence, ecdf
 
-__all__ = ["animate", "box", "convergence", "heatmap"]
+__all__ = ["animate", "box", "convergence", "ecdf", "heatmap"]

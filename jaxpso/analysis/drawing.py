@@ -3,25 +3,78 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colors
+import pandas as pd
+from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
+from jaxpso.analysis.summary import PROBLEM
+
 _DECADES = 24
+# The room that small text takes, in inches.
+_LETTER, _LINE = 0.072, 0.19
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     """The caller's axes, or those of a new pyplot figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def text(value: Any) -> str:
+    """A name or a setting's value in few letters. One that does not apply is "n/a"."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return "n/a"
+    if isinstance(value, float | np.floating):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return str(value)
 
 
 def plain(label: Any) -> str:
     """Text that Matplotlib shows as it is: not as mathematics, and not hidden from a legend."""
-    text = (f"{label:.4g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
+    shown = text(label).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown
+
+
+def title(table: pd.DataFrame) -> str:
+    """The table's problem, or how many it has."""
+    problems = table[PROBLEM].drop_duplicates()
+    name, dims = problems.iloc[0]
+    return plain(f"{name}, {dims}-D") if len(problems) == 1 else f"{len(problems)} problems"
+
+
+def letters_across(ax: Axes) -> int:
+    """About how many small letters fit along the axes."""
+    return int(ax.bbox.width / ax.figure.dpi / _LETTER)
+
+
+def legend(ax: Axes, *, grow: bool) -> None:
+    """Put a legend under the axes, where it covers nothing. With `grow`, add room for it."""
+    labels = ax.get_legend_handles_labels()[1]
+    columns = int(np.clip(letters_across(ax) // (max(map(len, labels)) + 7), 1, len(labels)))
+    # The padding, in units of the font's size, clears the ticks and the axis's label.
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 4.5,
+    }
+    ax.legend(**place, ncols=columns, fontsize="small", frameon=False)
+    if grow:
+        figure: Any = ax.figure
+        figure.set_figheight(figure.get_figheight() + _LINE * -(-len(labels) // columns))
+
+
+def line_style(ax: Axes) -> dict[str, Any]:
+    """A style for the next line, whose dashes change when the colours come round again."""
+    return {"linewidth": 1.3, "linestyle": ("-", "--", ":", "-.")[len(ax.lines) // 10 % 4]}
+
+
+def count_x(ax: Axes) -> None:
+    """Label the horizontal axis with whole numbers, written out."""
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
 
 
 def finite(values: Any) -> np.ndarray:

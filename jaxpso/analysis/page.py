@@ -2,39 +2,54 @@
 
 import base64
 import html
-import io
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
+from jaxpso.analysis import drawing
+from jaxpso.analysis.panels import Panels
 from jaxpso.runtime.files import write_atomically
 
 _MOST_ROWS = 300
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; }
-h1, h2, h3 { line-height: 1.2; } h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5dae1; }
-p, li { max-width: 52rem; overflow-wrap: anywhere; } li { margin: .4rem 0; }
-img { max-width: 100%; } .scroll { overflow-x: auto; } summary { cursor: pointer; margin: .5rem 0; }
-table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .55rem; border-bottom: 1px solid #e4e8ed; text-align: right; }
-th { vertical-align: bottom; background: #f3f5f8; } td { white-space: nowrap; }
-.text { text-align: left; } .marked { background: #fde8e6; } small { color: #596474; }
-"""
+# Every rule is confined to the page, because a notebook shows it inside a document of its own.
+_RULES = {
+    "": "font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; "
+    "max-width: 72rem; margin: 0 auto; padding: .5rem 1rem 2rem",
+    ":is(h1, h2)": "line-height: 1.2; color: inherit; overflow-wrap: anywhere",
+    "h2": "margin-top: 2rem; border-bottom: 1px solid #d5dae1",
+    ":is(p, li)": "max-width: 52rem; overflow-wrap: anywhere",
+    "ul": "padding-left: 1.2rem",
+    "li": "margin: .4rem 0",
+    "summary": "cursor: pointer; margin: .5rem 0",
+    "small": "color: #596474",
+    ".scroll": "overflow-x: auto",
+    "table": "border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; "
+    "color: inherit; margin: 0; table-layout: auto",
+    ":is(th, td)": "padding: .2rem .55rem; border-bottom: 1px solid #e4e8ed; text-align: right",
+    "th": "vertical-align: bottom; background: #f3f5f8",
+    "td": "white-space: nowrap; background: #fff",
+    ".text": "text-align: left",
+    ".marked td": "background: #fff3d1",
+    ".panels": "display: grid; gap: .5rem; "
+    "grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr))",
+    "img": "width: 100%; max-width: 30rem",
+    ".key": "display: flex; flex-wrap: wrap; gap: 0 1.2rem; font-size: 14px; max-width: none",
+    ".key i": "display: inline-block; width: 1.4em; height: 3px; margin: 0 .4em .3em 0",
+}
+_STYLE = "\n".join(f".jaxpso {selector} {{ {rule} }}" for selector, rule in _RULES.items())
 
 
-def _cell(value: Any) -> str:
-    if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
+def _cell(value: Any, decimals: int | None) -> str:
+    if pd.isna(value):
         return ""
-    if isinstance(value, bool):
+    if decimals is not None:
+        return f"{value:,.{decimals}f}"
+    if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
-    return html.escape(str(value))
+    return f"{value:,}" if isinstance(value, int) else html.escape(drawing.text(value))
 
 
 def _markup(part: str | list[str]) -> str:
@@ -50,9 +65,12 @@ def _inert(value: Any) -> Any:
 
 
 class Page:
-    """Everything that is added is text: no name from a user can become markup."""
+    """Everything that is added is text: no name from a user can become markup.
 
-    def __init__(self, title: str, folder: Path) -> None:
+    Without a `folder`, no file is written.
+    """
+
+    def __init__(self, title: str, folder: Path | None) -> None:
         self._title, self._folder = title, folder
         self._parts: list[str | list[str]] = []
         self._add("h1", title)
@@ -71,55 +89,78 @@ class Page:
         return items
 
     def table(
-        self, name: str, table: pd.DataFrame, *, marked: Any = None, folded: str | None = None
+        self,
+        name: str,
+        table: pd.DataFrame,
+        *,
+        marked: Any = None,
+        folded: str | None = None,
+        decimals: Mapping[str, int] | None = None,
     ) -> None:
         """Add a table and write `name.csv`. A `folded` one opens under that caption."""
-        self._write(f"{name}.csv", table.map(_inert).to_csv(index=False).encode())
+        if self._folder:
+            self._write(f"{name}.csv", table.map(_inert).to_csv(index=False).encode())
         shown = table.head(_MOST_ROWS)
         kinds = ["" if shown[c].dtype.kind in "iuf" else ' class="text"' for c in shown]
         marks = [False] * len(table) if marked is None else list(marked)
 
-        def row(tag: str, values: Iterable[Any], mark: bool) -> str:
-            cells = (f"<{tag}{k}>{_cell(v)}</{tag}>" for k, v in zip(kinds, values, strict=True))
+        places = [(decimals or {}).get(column) for column in shown]
+
+        def row(tag: str, texts: Iterable[str], mark: bool) -> str:
+            cells = (f"<{tag}{k}>{text}</{tag}>" for k, text in zip(kinds, texts, strict=True))
             return ('<tr class="marked">' if mark else "<tr>") + "".join(cells) + "</tr>"
 
-        rows = [row("th", (str(column).replace("_", " ") for column in shown), False)]
-        rows += map(row, ["td"] * len(shown), shown.astype(object).to_numpy(), marks)
+        rows = [row("th", (html.escape(str(c)).replace("_", "_<wbr>") for c in shown), False)]
+        for values, mark in zip(shown.astype(object).to_numpy(), marks, strict=False):
+            rows.append(row("td", map(_cell, values, places), mark))
         cut = f"The first {len(shown)} of {len(table):,} rows. " if len(shown) < len(table) else ""
         body = f'<div class="scroll"><table>{"".join(rows)}</table></div>'
-        body += f"<small>{cut}{name}.csv</small>"
+        body += f"<small>{cut}{f'{name}.csv' if self._folder else ''}</small>"
         if folded:
             body = f"<details><summary>{html.escape(folded)}</summary>{body}</details>"
         self._parts.append(body)
 
     def figure(self, name: str, caption: str, panels: Sequence[Callable[..., Any]]) -> None:
-        """Call each `panel(ax=...)`, three to a row, add them and write `name.png`."""
-        columns, rows = min(3, len(panels)), math.ceil(len(panels) / 3)
-        figure = Figure(figsize=(max(6, 4.4 * columns), 3.6 * rows), layout="constrained")
-        for position, draw in enumerate(panels, 1):
-            draw(ax=figure.add_subplot(rows, columns, position))
-        content = io.BytesIO()
-        figure.savefig(content, format="png", dpi=110)
-        self._write(f"{name}.png", content.getvalue())
-        source = f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+        """Call each `panel(ax=...)`, add them as wide as the window allows and write `name.png`."""
+        drawn = Panels(panels)
+        if self._folder:
+            self._write(f"{name}.png", drawn.sheet())
         self.text(caption)
-        self._parts.append(f'<img alt="{html.escape(caption)}" src="{source}">')
+        if key := [
+            f'<span><i style="background: {colour}"></i>{html.escape(label)}</span>'
+            for label, colour in drawn.key
+        ]:
+            self._parts.append(f'<p class="key">{"".join(key)}</p>')
+        images = (
+            f'<img alt="{html.escape(f"{caption} {title}")}" '
+            f'src="data:image/png;base64,{base64.b64encode(image).decode()}">'
+            for title, image in drawn.images()
+        )
+        self._parts.append(f'<div class="panels">{"".join(images)}</div>')
+
+    def fragment(self) -> str:
+        """The page as an element of another. The last two classes keep MathJax off its names."""
+        opening = f'<div class="jaxpso tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>'
+        return "\n".join([opening, *map(_markup, self._parts), "</div>"])
+
+    def document(self) -> str:
+        """The whole page."""
+        return (
+            '<!doctype html><html lang="en"><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f'<title>{html.escape(self._title)}</title><body style="margin: 0">'
+            f"{self.fragment()}</body></html>\n"
+        )
 
     def save(self) -> Path:
         """Write `index.html`, and give its path."""
-        head = (
-            '<!doctype html><html lang="en"><meta charset="utf-8">'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{html.escape(self._title)}</title><style>{_STYLE}</style>"
-        )
-        return self._write(
-            "index.html", "\n".join([head, *map(_markup, self._parts), "</html>\n"]).encode()
-        )
+        return self._write("index.html", self.document().encode())
 
     def _add(self, tag: str, text: str) -> None:
         self._parts.append(f"<{tag}>{html.escape(text)}</{tag}>")
 
     def _write(self, name: str, content: bytes) -> Path:
+        assert self._folder
         self._folder.mkdir(parents=True, exist_ok=True)
         write_atomically(self._folder / name, content)
         return self._folder / name

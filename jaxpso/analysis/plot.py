@@ -1,140 +1,151 @@
-"""Plots of results and sweeps. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of runs. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from collections.abc import Iterator
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxpso.analysis import drawing, summary
+from jaxpso.analysis import curves, drawing, summary
 from jaxpso.core.checks import one_of
 from jaxpso.solve.result import Result
 
 _MOST_GROUPS = 40
-_MOST_BINS = 12
+_BOX_INCHES = 0.8
+_FEWEST_LETTERS = 5
+# COCO's: five to a decade.
+_TARGETS = np.logspace(2, -8, 51)
 
 
 def convergence(
-    source: Result | pd.DataFrame, *, statistic: str = "median", ax: Axes | None = None
+    source: Result | pd.DataFrame,
+    *,
+    statistic: str = "median",
+    x: str = "iterations",
+    ax: Axes | None = None,
 ) -> Axes:
-    """The best value by iteration, of a result or a table that was made with `history=True`.
+    """The best value so far, of a result or a table that was made with `history=True`.
 
     A line is the `"median"` of a cell's runs, with a band between the quartiles, or their `"mean"`.
+    `x` is `"iterations"` or `"evaluations"`, which is the fair axis for methods of unlike cost.
     """
     one_of("statistic", statistic, ("median", "mean"))
-    curves: list[tuple[str, Any]] = []
+    one_of("x", x, ("iterations", "evaluations"))
     if isinstance(source, Result):
-        curves += [] if source.runs.history is None else [("", source.runs.history)]
+        cells = [(f"problem {i}", runs) for i, runs in enumerate(curves.of_result(source))]
     else:
-        curves += [(name, rows["history"]) for name, rows in _cells(source) if "history" in rows]
-    if not curves:
-        raise ValueError("There is no history to draw. Run with history=True.")
-    ax, drawn = drawing.axes(ax), []
-    for name, histories in curves:
-        length = max(map(len, histories))
-        values = np.stack([np.pad(run, (0, length - len(run)), "edge") for run in histories])
+        keys = _varying(source, summary.PROBLEM)
+        cells = [
+            (_name(cell), curves.of_table(source.iloc[at])) for cell, at in _cells(source, keys)
+        ]
+    canvas, drawn = drawing.axes(ax), []
+    for name, runs in cells:
+        steps, values = curves.aligned(runs, x)
         with np.errstate(invalid="ignore", over="ignore"):
             middle = np.mean(values, 0, float) if statistic == "mean" else np.median(values, 0)
             band = drawing.finite(np.quantile(values, [0.25, 0.75], axis=0, method="nearest"))
-        (line,) = ax.plot(drawing.finite(middle), label=name, linewidth=1.3)
         drawn.append(drawing.finite(middle))
+        (line,) = canvas.plot(steps, drawn[-1], label=name, **drawing.line_style(canvas))
         if statistic == "median" and len(values) > 1:
-            ax.fill_between(range(length), *band, color=line.get_color(), alpha=0.2, linewidth=0)
+            canvas.fill_between(steps, *band, color=line.get_color(), alpha=0.15, linewidth=0)
             drawn += list(band)
-    drawing.scale_y(ax, np.concatenate(drawn))
-    ax.set(xlabel="iteration", ylabel=f"{statistic} best value", title=_title(source))
-    if len(curves) > 1:
-        ax.legend(fontsize="small")
-    return ax
+    drawing.scale_y(canvas, np.concatenate(drawn))
+    drawing.count_x(canvas)
+    canvas.set(
+        xlabel="iteration" if x == "iterations" else x,
+        ylabel=f"{statistic} best value",
+        title="" if isinstance(source, Result) else drawing.title(source),
+    )
+    if 1 < len(cells) <= _MOST_GROUPS:
+        drawing.legend(canvas, grow=ax is None)
+    return canvas
+
+
+def ecdf(table: pd.DataFrame, *, targets: Any = None, ax: Axes | None = None) -> Axes:
+    """The share of targets reached against evaluations, from a table with `history=True`.
+
+    Each method and setting has a line, over all its runs, on which the problems weigh the same.
+    `targets` are distances from a problem's optimum; by default COCO's 51, from 100 down to 1e-8.
+    Where the optimum is unknown, the best value in the table stands in for it.
+    """
+    levels = np.ravel(np.asarray(_TARGETS if targets is None else targets, float))
+    if not levels.size or not (np.isfinite(levels) & (levels >= 0)).all():
+        raise ValueError(
+            f"targets must be distances from the optimum, such as [1, 1e-4], not {targets!r}."
+        )
+    cells = _cells(table, _varying(table, []))
+    hits = curves.first_hits(table, curves.optima(table), levels)
+    problem, spent = summary.numbered(table, summary.PROBLEM), table["nfev"].to_numpy()
+    first = min(hits.min(), spent.min())
+    canvas = drawing.axes(ax)
+    for cell, at in cells:
+        runs = np.bincount(problem[at])
+        weights = np.repeat(1 / (runs[problem[at]] * np.count_nonzero(runs)), len(levels))
+        moments = np.append(hits[at], [first, spent[at].max()])
+        steps, step = np.unique(moments, return_inverse=True)
+        share = np.bincount(step, np.append(weights / len(levels), [0, 0])).cumsum().clip(max=1)
+        shown, style = np.isfinite(steps), drawing.line_style(canvas)
+        canvas.step(steps[shown], share[shown], where="post", label=_name(cell), **style)
+    title = drawing.title(table)
+    title += ", against the best found" * bool(np.isnan(curves.known_optima(table)).any())
+    canvas.set(xscale="log", ylim=(0, 1.02), xlabel="evaluations", title=title)
+    canvas.set_ylabel("share of targets reached")
+    canvas.grid(alpha=0.25)
+    if len(cells) > 1:
+        drawing.legend(canvas, grow=ax is None)
+    return canvas
 
 
 def box(table: pd.DataFrame, *, by: str | None = None, ax: Axes | None = None) -> Axes:
     """Box plots of the final values: one for each cell, or for each value of the column `by`."""
-    cells = list(_cells(table, by))
-    values = [drawing.finite(summary.final_values(rows)) for _, rows in cells]
-    failed = [np.isnan(group).sum() for group in values]
-    names = [
-        f"{name}\n({count} not finite)" if count else name
-        for (name, _), count in zip(cells, failed, strict=True)
-    ]
-    ax = drawing.axes(ax)
+    keys = _varying(table, summary.PROBLEM)
+    keys = keys if by is None else [one_of("column", by, table.columns)]
+    cells, finals = _cells(table, keys), drawing.finite(summary.final_values(table))
+    values = [finals[at] for _, at in cells]
+    ax = drawing.axes(ax, (min(1 + _BOX_INCHES * len(cells), 16), 4.8) if len(cells) > 7 else None)
     ax.boxplot([group[~np.isnan(group)] for group in values], flierprops={"markersize": 3})
-    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(names)) > 30 else {}
-    ax.set_xticks(range(1, len(names) + 1), names, **slant)
-    drawing.scale_y(ax, np.concatenate(values))
-    ax.set(ylabel="final value", title=_title(table))
+    # A label has a line for each value, and the axis names them once.
+    labels = [
+        [*map(drawing.text, cell.values()), *[f"({failed} not finite)"] * bool(failed)]
+        for (cell, _), failed in zip(cells, [np.isnan(g).sum() for g in values], strict=True)
+    ]
+    room = drawing.letters_across(ax) // len(cells)
+    if upright := room >= _FEWEST_LETTERS:
+        labels = [[part for line in label for part in _wrapped(line, room)] for label in labels]
+    names = [drawing.plain(("\n" if upright else ", ").join(label)) for label in labels]
+    ax.set_xticks(range(1, len(names) + 1), names, rotation=0 if upright else 90, fontsize="small")
+    drawing.scale_y(ax, finals)
+    ax.set(xlabel=drawing.plain(" / ".join(keys)), ylabel="final value", title=drawing.title(table))
     return ax
 
 
-def heatmap(
-    table: pd.DataFrame, x: str, y: str, value: str | None = None, *, ax: Axes | None = None
-) -> Axes:
-    """A statistic over two swept settings, averaged over the others and over the problems.
-
-    `value` is a column of `summarize`, or `"rank"`. The default is the mean final value for one
-    problem, and the rank for several. A setting with many values, as in a random design, is binned.
-    """
-    cells = summary.ranked(table, "mean")
-    labels = summary.PROBLEM + summary.setting_columns(table)
-    if one_of("column", x, labels) == one_of("column", y, labels):
-        raise ValueError(f"x and y are both {x!r}. Choose two different columns.")
-    if value is None:
-        value = "mean" if len(cells[summary.PROBLEM].drop_duplicates()) == 1 else "rank"
-    value = one_of("value", "mean" if value == "fun" else value, cells.columns.drop(labels))
-    grid = (
-        cells[value].groupby([_binned(cells[y]), _binned(cells[x])], observed=True).mean().unstack()
-    )
-    values = drawing.finite(grid)
-
-    ax = drawing.axes(ax)
-    image = ax.imshow(
-        values,
-        origin="lower",
-        aspect="auto",
-        norm=drawing.colour_scale(values),
-        cmap="viridis" if value == "success_rate" else "viridis_r",
-    )
-    ax.set_xticks(
-        range(grid.shape[1]), list(map(drawing.plain, grid.columns)), rotation=45, ha="right"
-    )
-    ax.set_yticks(range(grid.shape[0]), list(map(drawing.plain, grid.index)))
-    ax.set(xlabel=drawing.plain(x), ylabel=drawing.plain(y), title=_title(table))
-    legend = {"rank": "mean rank (1 is best)"} | {n: f"{n} final value" for n in summary.STATISTICS}
-    ax.figure.colorbar(image, ax=ax, label=legend.get(value, value.replace("_", " ")))
-    return ax
+def _wrapped(line: str, room: int) -> list[str]:
+    """A line in pieces that fit. A number stays whole."""
+    return [line] if line[-1:].isdigit() and len(line) < 10 else textwrap.wrap(line, room + 1)
 
 
-def _binned(column: pd.Series) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(column) and column.nunique() > 2 * _MOST_BINS:
-        bins = min(_MOST_BINS, round(column.nunique() ** 0.5 / 2))
-        return column.groupby(pd.qcut(column, bins, duplicates="drop"), observed=True).transform(
-            "median"
-        )
-    return column
+def _varying(table: pd.DataFrame, also: list[str]) -> list[str]:
+    """The columns that set the table's cells apart."""
+    labels = also + summary.setting_columns(table)
+    return [name for name in labels if table[name].nunique(dropna=False) > 1] or ["method"]
 
 
-def _cells(table: pd.DataFrame, by: str | None = None) -> Iterator[tuple[str, pd.DataFrame]]:
-    """The table's cells, each named by what sets it apart."""
-    labels = summary.PROBLEM + summary.setting_columns(table)
-    varying = [name for name in labels if table[name].nunique(dropna=False) > 1] or ["method"]
-    keys = varying if by is None else [one_of("column", by, table.columns)]
-    groups = table.groupby(keys, sort=False, dropna=False)
-    if groups.ngroups > _MOST_GROUPS:
+def _cells(table: pd.DataFrame, keys: list[str]) -> list[tuple[dict[str, Any], np.ndarray]]:
+    """The values of `keys` that occur, each with the positions of its rows."""
+    cell = summary.numbered(table, keys)
+    if (count := cell.max() + 1) > _MOST_GROUPS:
         raise ValueError(
-            f"{groups.ngroups} cells are too many to tell apart. Filter the table on {keys} first."
+            f"{count} cells are too many to tell apart. Filter the table on {keys} first."
         )
-    for values, rows in groups:
-        names = (
-            drawing.plain(v) if key in ("problem", "method") else f"{key}={drawing.plain(v)}"
-            for key, v in zip(keys, values, strict=True)
-        )
-        yield ", ".join(names), rows
+    positions = [np.flatnonzero(cell == number) for number in range(count)]
+    return [({key: table[key].iloc[at[0]] for key in keys}, at) for at in positions]
 
 
-def _title(source: Result | pd.DataFrame) -> str:
-    if isinstance(source, Result):
-        return ""
-    problems = source[summary.PROBLEM].drop_duplicates()
-    name, dims = problems.iloc[0]
-    return drawing.plain(f"{name}, {dims}-D") if len(problems) == 1 else f"{len(problems)} problems"
+def _name(cell: dict[str, Any]) -> str:
+    names = (
+        drawing.text(value) if key in ("problem", "method") else f"{key}={drawing.text(value)}"
+        for key, value in cell.items()
+        if not pd.isna(value)
+    )
+    return drawing.plain(", ".join(names) or "default")

@@ -1,98 +1,206 @@
-"""A report on any sweep's folder."""
+"""A report on any sweep."""
 
 import dataclasses
 import functools
 import itertools
+import os
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxpso.analysis import plot
-from jaxpso.analysis.comparison import compare
+from jaxpso.analysis import curves, maps, plot
+from jaxpso.analysis.advice import advise, count, listed
+from jaxpso.analysis.comparison import compare, holm
+from jaxpso.analysis.importance import importance
 from jaxpso.analysis.page import Page
 from jaxpso.analysis.ranking import rank
-from jaxpso.analysis.summary import PROBLEM, setting_columns, summarize
+from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns, signs, summarize
 from jaxpso.experiments.folder import Folder, load
+from jaxpso.runtime.files import write_atomically
 
 _MOST_PANELS = 12
+_MOST_MAPS = 6
 _MOST_CELLS = 6
+_MOST_RANKED = 15
+_DECIMALS = {"mean_rank": 1, "low": 1, "high": 1, "success_rate": 2, "share": 2}
+
+Place = str | os.PathLike[str]
 
 
-def write_report(folder: Path, out: Path | None = None) -> Path:
-    """Write the page, by default into the folder's `_report`, which pandas skips."""
-    manifest, table = Folder(folder).manifest(), load(folder)
-    if table.empty:
-        raise ValueError(f"The sweep in {folder} has no rows yet. Repeat the call that made it.")
-    page = Page(f"Sweep: {folder.resolve().name}", out or folder / "_report")
-    ranking, settings = rank(table), setting_columns(table)
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """A page that a notebook shows inline. `path` is its file, if one was written."""
 
-    page.heading("Findings")
-    page.bullets(_findings(table, ranking, settings))
-    page.heading("Ranking")
-    page.text("On each problem the settings are ranked by mean final value; 1 is the best.")
-    page.table("ranking", ranking.head(20))
-    if len(ranking) > 20:
-        page.table("ranking-all", ranking, folded="The whole ranking")
-    methods = list(ranking["method"].unique())
-    if len(methods) > 1:
-        page.text(f"Wilcoxon signed-rank tests of {methods[0]} against each other method.")
-        tests = [
-            {"baseline": other, **dataclasses.asdict(compare(table, methods[0], other))}
-            for other in methods[1:]
-        ]
-        page.table("wilcoxon", pd.DataFrame(tests))
-    _figures(page, table, ranking, settings)
-    page.heading("Every cell")
-    page.table("summary", summarize(table))
-    page.heading("Set-up")
-    names = ["runs", "seed", "iterations", "max_evaluations", "target", "stall", "dtype"]
-    facts = {name: manifest["sweep"][name] for name in names} | manifest["started with"]
-    page.text("; ".join(f"{name}: {value}" for name, value in facts.items() if value is not None))
-    return page.save()
+    advice: list[str]
+    path: Path | None
+    _fragment: str
+
+    def _repr_html_(self) -> str:
+        return self._fragment
+
+    def __repr__(self) -> str:
+        lines = [textwrap.fill(f"- {line}", 100, subsequent_indent="  ") for line in self.advice]
+        return "\n".join(lines + [f"The report is {self.path}"] * bool(self.path))
 
 
-def _findings(table: pd.DataFrame, ranking: pd.DataFrame, settings: list[str]) -> list[str]:
-    def named(row: Any) -> str:
-        values = (f"{name} = {row[name]}" for name in settings[1:])
-        return f"{', '.join([row['method'], *values])} (mean rank {row['mean_rank']:.3g})"
+def report(
+    table_or_folder: pd.DataFrame | Place | Sequence[Place], out: Place | None = None
+) -> Report:
+    """Advice on which settings to use, with the ranking, tests and figures behind it.
 
-    problems = len(table[PROBLEM].drop_duplicates())
-    findings = [
-        f"Problems: {problems}. Methods and settings: {len(ranking):,}. Runs: {len(table):,}, "
-        f"with {table['nfev'].sum():.3g} evaluations in all."
-    ]
-    if not table.attrs["complete"]:
-        findings.append("The sweep is unfinished, so everything here is provisional.")
-    if len(ranking) > 1:
-        findings += [f"Best: {named(ranking.iloc[0])}.", f"Worst: {named(ranking.iloc[-1])}."]
-    for name in settings:
-        by_value = ranking.groupby(name)["mean_rank"].mean()
-        if 1 < len(by_value) < len(ranking):
-            findings.append(
-                f"Averaged over the rest, {name} does best at {by_value.idxmin()} (mean rank "
-                f"{by_value.min():.3g}) and worst at {by_value.idxmax()} ({by_value.max():.3g})."
+    A notebook shows the result inline, and `print` gives its `advice`.
+
+    Args:
+        table_or_folder: A table from `sweep`, `tune` or `load`, or the folders that `load` takes.
+        out: A folder for `index.html`, with the tables as CSV and the figures as PNG; or a name
+            ending in `.html`, for the page alone. By default one sweep's folder gets a folder
+            `_report`, and for anything else no file is written.
+    """
+    source: Any = table_or_folder
+    if not isinstance(source, pd.DataFrame | str | os.PathLike | list | tuple):
+        raise TypeError(f"Expected a sweep's table or its folder, not {type(source).__name__}.")
+    table = source if isinstance(source, pd.DataFrame) else load(source)
+    title, facts = "Sweep", dict(table.attrs.get("setup", {}))
+    if isinstance(source, str | os.PathLike):
+        folder = Folder(source)
+        if table.empty:
+            raise ValueError(
+                f"The sweep in {source} has no rows yet. Repeat the call that made it."
             )
-    if failed := table["status"].isin(["nonfinite", "infeasible"]).sum():
-        findings.append(f"{failed:,} runs found no finite, feasible value. They rank last.")
-    return findings
+        title = f"Sweep: {folder.path.resolve().name}"
+        facts |= folder.manifest()["started with"]
+        # pandas skips a name that starts with an underscore.
+        out = folder.path / "_report" if out is None else out
+    path = None if out is None else Path(out).expanduser()
+    alone = path is not None and path.suffix.lower() == ".html"
+    page = Page(title, None if alone else path)
+    advice = _fill(page, table.reset_index(drop=True), facts)
+    if path and alone:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, page.document().encode())
+    elif path:
+        path = page.save()
+    return Report(advice, path, page.fragment())
 
 
-def _figures(page: Page, table: pd.DataFrame, ranking: pd.DataFrame, settings: list[str]) -> None:
-    page.heading("Figures")
-    varying = [name for name in settings if table[name].nunique() > 1]
-    pairs = list(itertools.combinations(varying, 2))[:_MOST_PANELS]
-    if pairs:
-        maps = [functools.partial(plot.heatmap, table, *pair, "rank") for pair in pairs]
-        page.figure("heatmaps", "Mean rank over each pair of settings.", maps)
-    leading = table.merge(ranking.head(_MOST_CELLS)[settings])
-    problems = [rows for _, rows in leading.groupby(PROBLEM, sort=False)]
-    scope = f" of the {_MOST_CELLS} best settings" * (len(ranking) > _MOST_CELLS)
-    scope += f", on the first {_MOST_PANELS} problems" * (len(problems) > _MOST_PANELS)
+def write_report(folder: Path, out: Path | None = None) -> Path | None:
+    """See `report`."""
+    return report(folder, out).path
 
-    def panels(draw: Any) -> list[Any]:
-        return [functools.partial(draw, rows) for rows in problems[:_MOST_PANELS]]
+
+def _fill(page: Page, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
+    ranking, shares = rank(table), importance(table)
+    page.heading("Advice")
+    advice = page.bullets(advise(table, ranking, shares))
+    if len(ranking) > 1:
+        _ranking(page, table, ranking)
+        _settings(page, table, ranking, shares)
+    _runs(page, table, ranking)
+    page.heading("Set-up")
+    page.text(
+        f"{count(len(table[PROBLEM].drop_duplicates()), 'problem')}, "
+        f"{count(len(ranking), 'setting')} and {count(len(table), 'run')}, with "
+        f"{count(table['nfev'].sum(), 'evaluation')} in all."
+    )
+    shown = {
+        name: f"{value:,}" if type(value) is int and name != "seed" else value
+        for name, value in facts.items()
+        if value is not None
+    }
+    page.text("; ".join(f"{name}: {value}" for name, value in shown.items()))
+    page.table("summary", summarize(table), folded="The statistics of every cell")
+    return advice
+
+
+def _ranking(page: Page, table: pd.DataFrame, ranking: pd.DataFrame) -> None:
+    page.heading("Ranking")
+    page.text(
+        "On each problem the settings are ranked by mean final value; 1 is the best. Low and high "
+        "are a 95% interval. The shaded rows are tied: they cannot be told from the best."
+    )
+    first = [*setting_columns(table), "mean_rank", "low", "high", "tied"]
+    shown = ranking[[*first, *ranking.columns.drop(first)]]
+    top, add = shown.head(_MOST_RANKED), functools.partial(page.table, decimals=_DECIMALS)
+    add("ranking", top, marked=top["tied"])
+    if len(shown) > len(top):
+        add("ranking-all", shown, marked=shown["tied"], folded="The whole ranking")
+    methods = list(ranking["method"].unique())
+    ours = table[table["method"] == methods[0]][[*PROBLEM, "run"]].drop_duplicates()
+    if others := [m for m in methods[1:] if (table.merge(ours)["method"] == m).any()]:
+        page.text(
+            f"Wilcoxon signed-rank tests of {methods[0]} against each other method, with their "
+            "settings averaged. A test over runs speaks of other seeds, and one over problems of "
+            "other problems like these. Holm's correction allows for every pair of methods."
+        )
+        kinds = ["runs"] + ["problems"] * bool(numbered(table, PROBLEM).max())
+        tests = [_tests(table, methods[0], others, over) for over in kinds]
+        page.table("wilcoxon", pd.concat(tests, ignore_index=True))
+
+
+def _tests(table: pd.DataFrame, best: str, others: list[str], over: str) -> pd.DataFrame:
+    tests = pd.DataFrame([dataclasses.asdict(compare(table, best, m, over=over)) for m in others])
+    # The best was picked by the same data, so the pairs that are not shown count too.
+    unseen = np.ones(len(others) * (len(others) - 1) // 2)
+    tests.insert(5, "p_corrected", holm(np.append(tests["p_value"], unseen))[: len(others)])
+    return pd.concat([pd.DataFrame({"baseline": others, "over": over}), tests], axis=1)
+
+
+def _settings(page: Page, table: pd.DataFrame, ranking: pd.DataFrame, shares: pd.DataFrame) -> None:
+    names = list(shares["setting"])
+    if names == ["method"]:
+        return
+    page.heading("What matters")
+    page.table("importance", shares, decimals=_DECIMALS)
+    profiles = [functools.partial(maps.profile, ranking, name) for name in names[:_MOST_PANELS]]
+    page.figure("settings", "Each point is one row of the ranking.", profiles)
+    pairs = [
+        pair
+        for pair in sorted(itertools.combinations(names, 2), key=lambda p: names.index(p[1]))
+        if ranking[list(pair)].dropna().nunique().min() > 1
+    ]
+    if heatmaps := [functools.partial(maps.heatmap, table, *p, "rank") for p in pairs[:_MOST_MAPS]]:
+        page.figure("heatmaps", "Mean rank over pairs of settings, on one colour scale.", heatmaps)
+
+
+def _runs(page: Page, table: pd.DataFrame, ranking: pd.DataFrame) -> None:
+    """Figures of the best of each method, the middle and the last setting, and the leaders."""
+    page.heading("The runs")
+    wanted = [*ranking.index[~ranking["method"].duplicated()], len(ranking) // 2, len(ranking) - 1]
+    places = sorted(list(dict.fromkeys([*wanted, *ranking.index]))[:_MOST_CELLS])
+    leading = ranking.loc[places, setting_columns(table)].merge(table)[table.columns]
+    leading.attrs, scope = table.attrs, ""
+    if len(places) < len(ranking):
+        page.text(f"These are the settings in places {listed([f'{p + 1:,}' for p in places])}.")
+    histories = "history" in leading and all(map(np.ndim, leading["history"]))
+    if histories:
+        caption = "Progress toward 51 targets on each problem, from 100 to 1e-8 off its optimum."
+        page.figure("ecdf", caption, [functools.partial(plot.ecdf, leading)])
+    problems = [rows for _, rows in leading.groupby(PROBLEM, sort=False, observed=True)]
+    if len(problems) > _MOST_PANELS:
+        scope = f", on {_MOST_PANELS} of the {len(problems)} problems"
+        problems = [problems[i * len(problems) // _MOST_PANELS] for i in range(_MOST_PANELS)]
+
+    def panels(draw: Any, **options: Any) -> list[Any]:
+        return [functools.partial(_from_optimum, draw, rows, **options) for rows in problems]
 
     page.figure("final-values", f"Final values{scope}.", panels(plot.box))
-    if "history" in table:
-        page.figure("convergence", f"Median and quartiles{scope}.", panels(plot.convergence))
+    if histories:
+        lines = panels(plot.convergence, x="evaluations")
+        page.figure("convergence", f"Median and quartiles{scope}.", lines)
+
+
+def _from_optimum(draw: Any, rows: pd.DataFrame, **options: Any) -> Any:
+    """Draw one problem's runs, as distances from its optimum if that is known."""
+    optimum, sign = curves.known_optima(rows)[0], signs(rows)[0]
+    if np.isnan(optimum):
+        return draw(rows, **options)
+    gaps = rows.assign(fun=curves.gap(rows["fun"], optimum, sign), maximize=False)
+    if draw is plot.convergence:
+        gaps["history"] = rows["history"].map(lambda values: curves.gap(values, optimum, sign))
+    ax = draw(gaps, **options)
+    ax.set_ylabel("gap to the optimum")
+    return ax

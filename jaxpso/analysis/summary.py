@@ -107,10 +107,3 @@ def ranked(table: pd.DataFrame, statistic: str) -> pd.DataFrame:
     sign = pd.Series(signs(table)).groupby(numbered(table, PROBLEM + setting_columns(table))).min()
     loss = (summary[one_of("statistic", statistic, STATISTICS)] * sign).fillna(np.inf)
     return summary.assign(rank=loss.groupby(numbered(summary, PROBLEM)).rank())
-
-
-def rank(table: pd.DataFrame, statistic: str = "mean") -> pd.DataFrame:
-    """See `jaxpso.analysis.ranking.rank`."""
-    from jaxpso.analysis import ranking
-
-    return ranking.rank(table, statistic)

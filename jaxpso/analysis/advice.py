@@ -1,0 +1,134 @@
+"""A sweep in sentences: which settings, how sure, which matter, and where to look next."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from jaxpso.analysis.drawing import text
+from jaxpso.analysis.summary import PROBLEM, losses, numbered, setting_columns
+
+_SMALL_SHARE = 0.02
+_UNLIKE_COSTS = 1.2
+# In a random design, this share of the values at either end is the edge.
+_EDGE = 0.05
+
+
+def advise(table: pd.DataFrame, ranking: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
+    """The advice, from the table's `rank` and `importance`."""
+    settings = setting_columns(table)
+    if len(ranking) == 1:
+        only = f"Only {_named(ranking, settings)} was run, so there is nothing to choose between."
+        return [only, *_cautions(table, ranking)]
+    best = ranking.iloc[0]
+    choice = (
+        f"Best: {_named(ranking, settings)}. Its mean rank among {len(ranking):,} settings is "
+        f"{best['mean_rank']:.1f} (95% interval {best['low']:.1f} to {best['high']:.1f})."
+    )
+    # Where nothing can be told apart, the best's place in the grid means nothing.
+    edges = [] if ranking["tied"].all() else _edges(ranking, settings)
+    certainty = _certainty(ranking, settings, table["run"].nunique())
+    return [choice, certainty, *_what_matters(shares), *edges, *_cautions(table, ranking)]
+
+
+def count(number: float, noun: str) -> str:
+    """A count and its noun, such as "1,200 runs"."""
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(names: list[str]) -> str:
+    """Names as in a sentence: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _named(ranking: pd.DataFrame, settings: list[str], place: int = 0) -> str:
+    method, *values = (ranking[name].iloc[place] for name in settings)
+    given = [f"{n}={text(v)}" for n, v in zip(settings[1:], values, strict=True) if not pd.isna(v)]
+    return f"{method} with {', '.join(given)}" if given else str(method)
+
+
+def _certainty(ranking: pd.DataFrame, settings: list[str], runs: int) -> str:
+    tied = ranking[ranking["tied"]]
+    if runs == 1:
+        return "That may be luck: one run of each setting cannot show how runs vary. Add runs."
+    if len(tied) == 1:
+        return "That is no luck: it beats every other setting on these problems, at the 95% level."
+    if len(tied) == len(ranking):
+        return (
+            f"That may be luck: with {runs:,} runs, all the settings are tied with it. Add runs, "
+            "or try values that are further apart."
+        )
+    if len(tied) == 2:
+        others = f"{_named(tied, settings, 1)} is tied with it"
+    else:
+        spans = [_span(tied[name][1:].dropna()) for name in settings if ranking[name].nunique() > 1]
+        others = f"{len(tied) - 1:,} others are tied with it ({'; '.join(filter(None, spans))})"
+    worse = count(len(ranking) - len(tied), "setting")
+    return f"It beats {worse} beyond chance, but {others}. More runs may tell these apart."
+
+
+def _span(values: pd.Series) -> str:
+    if values.empty:
+        return ""
+    if values.dtype.kind in "iuf" and values.nunique() > 2:
+        return f"{values.name} from {text(values.min())} to {text(values.max())}"
+    return f"{values.name} {' or '.join(map(text, values.unique()))}"
+
+
+def _what_matters(shares: pd.DataFrame) -> Iterator[str]:
+    large = shares["share"] >= _SMALL_SHARE
+    if not large.any():
+        yield "No setting explains more of the results than chance would."
+    elif len(shares) > 1:
+        first, *rest = shares[large].itertuples()
+        sentence = f"{first.setting} matters most, with {first.share:.0%} of the variation"
+        if rest:
+            sentence += f", then {listed([f'{row.setting} ({row.share:.0%})' for row in rest])}"
+        if small := list(shares["setting"][~large]):
+            verb = "matters" if len(small) == 1 else "matter"
+            sentence += f". {listed(small)} hardly {verb} over the values tried"
+        yield f"{sentence}."
+
+
+def _edges(ranking: pd.DataFrame, settings: list[str]) -> Iterator[str]:
+    own = ranking[ranking["method"] == ranking["method"].iloc[0]]
+    inside = []
+    for name in settings:
+        values, best = own[name].dropna(), own[name].iloc[0]
+        if values.dtype.kind not in "iuf" or values.nunique() < 2 or pd.isna(best):
+            continue
+        place = (values.rank(method="dense") - 1) / (values.nunique() - 1)
+        margin = _EDGE if values.nunique() > 1 / _EDGE else 0
+        at_edge = (place <= margin) | (place >= 1 - margin)
+        if not at_edge.iloc[0]:
+            inside.append(name)
+            continue
+        end, opposite = ("low", "high") if place.iloc[0] < 0.5 else ("high", "low")
+        among = "" if place.iloc[0] in (0, 1) else "near "
+        sentence = f"{name}={text(best)} is on the grid's edge, {among}the {end}est value tried"
+        if (own["tied"] & (abs(place - place.iloc[0]) > 0.5)).any():
+            yield f"{sentence}, but that may be luck: {opposite} values are tied with it."
+        else:
+            yield f"{sentence}." + f" Try {end}er values." * bool(best or end == "high")
+    if inside:
+        yield f"The best lies inside the range tried for {listed(inside)}."
+
+
+def _cautions(table: pd.DataFrame, ranking: pd.DataFrame) -> Iterator[str]:
+    if not table.attrs.get("complete", True):
+        yield "The sweep is unfinished, so everything here is provisional."
+    problem = numbered(table, PROBLEM)
+    if partial := (ranking["problems"] <= problem.max()).sum():
+        yield (
+            f"Some problems lack {count(partial, 'setting')}. Ranks on those problems are among "
+            "fewer, so the mean ranks are not all on one footing."
+        )
+    spent = table["nfev"].where(table["status"] == "budget") if "status" in table else table["nfev"]
+    costs = spent.groupby(problem).agg(["min", "max"]).dropna()
+    if len(unlike := costs[costs["max"] > _UNLIKE_COSTS * costs["min"]]):
+        least, most = unlike.iloc[0]
+        yield (
+            f"The settings had unlike budgets, from {least:,.0f} to {most:,.0f} evaluations a run, "
+            "which favours the costly ones. For a fair contest, sweep with max_evaluations."
+        )
+    if failed := (losses(table) == float("inf")).sum():
+        yield f"{count(failed, 'run')} found no finite, feasible value. Their cells rank last."
