@@ -1,8 +1,11 @@
-"""Evaluating a batch of points with an objective that JAX can trace."""
+"""Evaluating a batch of points, and their slopes, with an objective that JAX can trace."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,6 +14,19 @@ from jaxpso.core.points import Points
 from jaxpso.core.pytree import barrier
 from jaxpso.problems.problem import Details, Objective
 
+# What JAX raises for code that it cannot differentiate in the direction asked for.
+_REFUSALS = (TypeError, ValueError, NotImplementedError)
+
+
+class Slopes(NamedTuple):
+    """Derivatives at one point, with the variables on the first axis.
+
+    `objective` is the gradient, or in a fit the residuals' Jacobian, `(dims, residuals)`.
+    """
+
+    objective: Array
+    constraints: Array | None
+
 
 def evaluate(
     problem: Objective, draws: Draws, x: Array, first: ArrayLike, reads: str | None = None
@@ -18,5 +34,47 @@ def evaluate(
     """Score flat points, which follow `first` others in this iteration, for a move that `reads`."""
     keys = draws.keys("noise", len(x), first) if problem.stochastic else None
     measure: Any = problem._score if reads is None else problem._measure
-    fun, violation, *details = barrier(jax.vmap(measure)(problem._snap(x), keys))
+    if reads == "slopes":
+        measure = functools.partial(measure_slopes, problem)
+    fun, violation, *details = barrier(problem._map(measure, problem._snap(x), keys))
     return Points.scored(x, fun, violation), details[0] if details else None
+
+
+def measure_slopes(problem: Objective, x: Array, key: Array | None) -> tuple[Array, Any, Details]:
+    """The value, violation and details at one flat point, with their `Slopes`."""
+
+    def objective(x: Array) -> tuple[Array, Any]:
+        fun, _, details = measured = problem._measure(x, key)
+        return fun if details.residuals is None else details.residuals, measured
+
+    def constraints(x: Array) -> tuple[Array, None]:
+        return problem._measure(x, key)[2].constraints.value, None  # type: ignore[union-attr]
+
+    slope, (fun, violation, details) = _derivative(objective, x)
+    normals = None if details.constraints is None else _derivative(constraints, x)[0]
+    return fun, violation, details._replace(slopes=Slopes(slope, normals))
+
+
+def differentiable(problem: Objective) -> bool:
+    """Whether JAX can give the slopes of a traceable problem. Nothing is compiled or computed."""
+
+    def slopes() -> Any:
+        key = jax.random.key(0, impl="threefry2x32") if problem.stochastic else None
+        return measure_slopes(problem, jnp.asarray(problem.box.lower), key)
+
+    try:
+        jax.eval_shape(slopes)
+    except _REFUSALS:
+        return False
+    return True
+
+
+def _derivative(function: Callable[[Array], tuple[Array, Any]], x: Array) -> tuple[Array, Any]:
+    """By the cheaper mode, or else the other: a `while_loop` or a `custom_vjp` allows only one."""
+    outputs = jax.eval_shape(function, x)[0].size
+    cheap, other = (jax.jacrev, jax.jacfwd) if outputs < len(x) else (jax.jacfwd, jax.jacrev)
+    try:
+        slope, rest = cheap(function, has_aux=True)(x)
+    except _REFUSALS:
+        slope, rest = other(function, has_aux=True)(x)
+    return slope.T, rest

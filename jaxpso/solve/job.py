@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpso.core.pytree import Opaque, evolve
 from jaxpso.loop import Record, Rules, State
+from jaxpso.methods import evaluation
 from jaxpso.methods.protocol import Method, Situation
 from jaxpso.problems.box import cast_box
-from jaxpso.problems.functions import UntraceableError
 from jaxpso.problems.pinned import Pinned
 from jaxpso.problems.problem import Problem, cast, one_of_batch
 from jaxpso.runtime.block import Own, Rows, Shared, as_seen_by, make_shared, stack_methods
@@ -143,19 +143,16 @@ def situation(
     def differentiable() -> bool:
         if pinned is None:
             return False
-        try:
-            with hardware.settings():
-                jit_call(_slopes, cast(single(pinned, 0), hardware.dtype), shapes_only=True)
-        except (ValueError, TypeError, NotImplementedError, UntraceableError):
-            return False
-        return True
+        with hardware.settings():
+            one = cast(single(pinned, 0), hardware.dtype)
+            return jit_call(_differentiable, one, shapes_only=True).value
 
     first = evolve(problem, box=one_of_batch(problem.box, 0))
     return Situation(first, max_evaluations, differentiable, starts)
 
 
-def _slopes(problem: Problem) -> Any:
-    return jax.jacfwd(problem._score)(problem.box.lower, jax.random.key(0))
+def _differentiable(problem: Problem) -> Opaque:
+    return Opaque(evaluation.differentiable(problem))
 
 
 class Driver(Protocol):

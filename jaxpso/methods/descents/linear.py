@@ -1,0 +1,28 @@
+"""Small dense linear algebra, for large batches."""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxpso.core.pytree import barrier
+
+# Up to this size, plain arithmetic over the batch beats a call to LAPACK for each matrix.
+_SMALL = 10
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a positive definite system. If the matrix is not that, the result may be NaN."""
+    if len(right) > _SMALL:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+    # Gauss-Jordan elimination, which drops each column once it is cleared.
+    table = jnp.concatenate([matrix, right[:, None]], axis=1)
+    for k in range(len(right)):
+        row = (table[k, 1:] / table[k, 0])[None]
+        is_pivot = (jnp.arange(len(right)) == k)[:, None]
+        table = barrier(jnp.where(is_pivot, row, table[:, 1:] - table[:, :1] * row))
+    return table[:, 0]

@@ -1,0 +1,94 @@
+"""What every descent keeps between two evaluations, and the coordinates that it works in."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.core.boundary import clamp
+from jaxpso.problems.problem import Objective
+
+
+class Descent(NamedTuple):
+    """One descent. It stands at `x`, and wants `trial` evaluated next.
+
+    Its arithmetic has the precision of the values, which on the host may be above that of `x`.
+    """
+
+    x: Array
+    trial: Array
+    steps: Array  # evaluations so far; at 0 the trial is a new start, and the rest is forgotten
+    level: Array  # what it lowers: the value at `x`, plus any penalty for constraints
+    gain: Array  # by how much the last step lowered that
+    noise: Array  # a change of the level that rounding alone could make
+    done: Array
+    model: Any
+
+    @classmethod
+    def at(cls, x: Array, fun: Array, model: Any) -> "Descent":
+        """A descent that is about to start from `x`."""
+        zero = jnp.zeros_like(fun)
+        return cls(x, x, jnp.int32(0), fun, zero, zero, jnp.bool_(False), model)
+
+    def restarted(self, wanted: Array, x: Array) -> "Descent":
+        """These descents, with those that are `wanted` about to start from `x`."""
+        return self._replace(
+            trial=jnp.where(wanted[..., None], x, self.trial),
+            steps=jnp.where(wanted, 0, self.steps),
+        )
+
+
+class Frame(NamedTuple):
+    """The box as a unit cube. Fixed and integer variables have no `width`, so they never move."""
+
+    lower: Array
+    upper: Array
+    width: Array
+
+    @classmethod
+    def of(cls, problem: Objective) -> "Frame":
+        """The frame of a problem's box."""
+        lower, upper, integers = problem.box.lower, problem.box.upper, problem._integrality
+        width = upper - lower
+        return cls(lower, upper, width if integers is None else jnp.where(integers, 0, width))
+
+    def slopes(self, slopes: Array) -> Array:
+        """Derivatives per width of the box. One that is NaN or infinite counts as 0."""
+        width = self.width.astype(slopes.dtype).reshape(-1, *[1] * (slopes.ndim - 1))
+        return finite(slopes * width)
+
+    def units(self, change: Array, like: Array) -> Array:
+        """A change of `x` in widths of the box, with the precision of `like`."""
+        return ratio(change.astype(like.dtype), self.width.astype(like.dtype))
+
+    def moved(self, x: Array, step: Array) -> Array:
+        """`x` after a step given in widths of the box, cut off at the faces."""
+        return clamp(x + finite(step).astype(x.dtype) * self.width, self.lower, self.upper)
+
+    def held(self, x: Array, gradient: Array) -> Array:
+        """Which variables cannot move downhill, because they press on a face or have no width."""
+        return jnp.where(gradient > 0, x <= self.lower, x >= self.upper) | (self.width == 0)
+
+    def grain(self, x: Array, like: Array) -> Array:
+        """The rounding error of `x`, in widths of the box."""
+        return self.units(abs(x), like) * float(jnp.finfo(x.dtype).eps)
+
+
+def finite(values: Array) -> Array:
+    """The values, with 0 in place of NaN and infinities."""
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def ratio(above: Array, below: Array) -> Array:
+    """The quotient, or 0 where the divisor is not positive."""
+    return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), 0)
+
+
+def epsilon(values: Array) -> float:
+    """The relative rounding error of these values."""
+    return float(jnp.finfo(values.dtype).eps)
+
+
+def backtrack(slope: Array, rise: Array) -> Array:
+    """The share of a failed step to try next: the bottom of the parabola, within limits."""
+    return jnp.clip(finite(ratio(-slope, 2 * (rise - slope))), 0.1, 0.5)
