@@ -1,1 +1,1 @@
-"""Sweeps: plan the cells, batch and shard them, and store the rows."""
+"""Sweeps and tuning: plan the cells, batch and shard them, and store the rows."""

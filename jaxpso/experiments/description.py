@@ -1,43 +1,74 @@
-"""A sweep as JSON: what the manifest stores, and what labels the table's rows."""
+"""A sweep as JSON: what the manifest stores, and whether two sweeps can share a table."""
 
+import hashlib
+import json
+import math
 from typing import Any
 
-from jaxpso.experiments.grid import label_grid
-from jaxpso.experiments.plan import Plan
-from jaxpso.methods.protocol import Method
-from jaxpso.runtime.identity import describe, describe_problem
+from jaxpso.runtime.identity import difference
 
-# What NumPy spends on each small array, in numbers.
-_ARRAY_OVERHEAD = 30
+# One call's problems, methods, grid, runs and limits. docs/sweeps.md lists the entries.
+Description = dict[str, Any]
 
-
-def describe_sweep(
-    plan: Plan,
-    methods: dict[str, Method],
-    points: list[dict[str, Any]],
-    limits: dict[str, Any],
-    *,
-    stored: bool,
-) -> dict[str, Any]:
-    """Everything that decides the rows. For a `stored` sweep, the objectives are sampled too."""
-    dtype = plan.hardware.dtype
-    with plan.hardware.precision():
-        labels, objects = label_grid(points)
-        return {
-            "problems": [describe_problem(p, dtype, sample=stored) for p in plan.problems],
-            "methods": [{"name": name, **describe(method)} for name, method in methods.items()],
-            "grid": labels,
-            "grid objects": objects,
-            "runs": plan.runs,
-            "seed": plan.seed,
-            **{name: describe(limit) for name, limit in limits.items()},
-            "dtype": dtype.name,
-            "optional columns": list(plan.extras),
-        }
+# What every row of a table or a folder has in common.
+SETUP = ("seed", "iterations", "max_evaluations", "target", "stall", "dtype")
+# The optional columns that the caller decides on, and the arguments that ask for them.
+CHOSEN_COLUMNS = {"x": "positions", "history": "history"}
 
 
-def extra_bytes(plan: Plan) -> int:
-    """The most memory that a row's optional columns take."""
-    lengths = {"x": max(p.dims for p in plan.problems), "history": int(plan.iterations.max())}
-    numbers = sum(lengths.get(name, 0) + _ARRAY_OVERHEAD for name in plan.extras)
-    return numbers * plan.hardware.dtype.itemsize
+def digest(value: Any) -> str:
+    """The name by which stored files refer to a description, or to any JSON."""
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
+
+
+def is_format_1(sweep: Description) -> bool:
+    """Whether it has a row at every point of the grid, even where that repeats a run."""
+    return "first run" not in sweep
+
+
+def run_numbers(sweep: Description) -> range:
+    """The runs of each of its cells."""
+    first = sweep.get("first run", 0)
+    return range(first, first + sweep["runs"])
+
+
+def most_rows(sweep: Description) -> int:
+    """The size of its table, if no cell repeats another."""
+    points = max(map(len, sweep["grid"].values()), default=1)
+    return math.prod([len(sweep["problems"]), len(sweep["methods"]), points, sweep["runs"]])
+
+
+def problem_key(problem: dict[str, Any]) -> str:
+    """What tells a described problem from the others."""
+    return f"{problem['name']}/{problem['dims']}"
+
+
+def facts(sweep: Description) -> dict[str, dict[str, Any]]:
+    """For each problem's key, its description and whatever else is known of it."""
+    known = sweep.get("known", [{}] * len(sweep["problems"]))
+    return {problem_key(p): p | more for p, more in zip(sweep["problems"], known, strict=True)}
+
+
+def conflict(stored: Description, asked: Description) -> str | None:
+    """Name the first thing that keeps the rows of two sweeps from standing side by side."""
+    if found := difference(*({name: sweep[name] for name in SETUP} for sweep in (stored, asked))):
+        return found
+    problems = {problem_key(problem): problem for problem in stored["problems"]}
+    old, new = facts(stored), facts(asked)
+    for here in asked["problems"]:
+        if there := problems.get(key := problem_key(here)):
+            path = f"problem {here['name']} in {here['dims']} dimensions"
+            # An objective on the host has no sampled values, and format 1 has fewer entries.
+            sides = (
+                {"maximize": known[key].get("maximize", False)}
+                | {name: problem[name] for name in there if name in here}
+                for problem, known in ((there, old), (here, new))
+            )
+            if found := difference(next(sides), next(sides), path):
+                return found
+    methods = {method["name"]: method for method in stored["methods"]}
+    for here in asked["methods"]:
+        there = methods.get(here["name"])
+        if there and (found := difference(there, here, f"method {here['name']}")):
+            return found
+    return None

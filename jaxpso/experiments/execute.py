@@ -1,138 +1,177 @@
-"""Working through a sweep, block by block."""
+"""Working through a sweep round by round: every cell gets its first runs before any gets more."""
 
-import functools
-import itertools
+import dataclasses
+import heapq
+import math
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Hashable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso.experiments.plan import Group, Plan
-from jaxpso.runtime.budget import status_codes
+from jaxpso.experiments.block import Block, CompiledRuns, HostRuns, Listener
+from jaxpso.experiments.plan import Group
+from jaxpso.experiments.snapshots import Snapshots
 from jaxpso.runtime.program import Program
-from jaxpso.runtime.sizing import Pace, fit_program
-
-Columns = dict[str, np.ndarray]
+from jaxpso.runtime.sizing import Pace, fit_program, out_of_memory
 
 _HEARTBEAT_SECONDS = 0.25
+# No more programs than this are kept in turn. Each takes memory, and memory maps are limited.
+_MOST_PROGRAMS = 128
+# Runs on the host share a block only if an iteration of them all stays this short.
+_HOST_SECONDS, _MOST_HOST_RUNS = 10.0, 64
+
+
+def share(group: Group, host: int, hosts: int) -> Group:
+    """An equal part of the items for one of several hosts: whole rounds, as far as possible."""
+    order = np.argsort(group.items // len(group.cells) % hosts, kind="stable")
+    return dataclasses.replace(
+        group, items=np.sort(np.array_split(group.items[order], hosts)[host])
+    )
+
+
+class _Queue:
+    """A group's items that have not been started, and the program for them."""
+
+    def __init__(self, group: Group) -> None:
+        self.group, self.left, self.size = group, group.items, 1
+        self.program: Program | None = None
+        self.failed: Program | None = None
+        self.shared: Any = None
+        self.pace = Pace("history" in group.plan.extras)
+
+    def __lt__(self, other: "_Queue") -> bool:
+        return self._turn() < other._turn()
+
+    def _turn(self) -> tuple[bool, int]:
+        return not self.group.resumed, self.left[0] // len(self.group.cells)
+
+    def pop(self) -> np.ndarray:
+        items, self.left = np.split(self.left, [self.size])
+        return items
 
 
 class Execution:
-    """This host's share of the rows that are not `done`.
+    """Computes groups of items. `programs` keeps those of a steady plan for the next one."""
 
-    `total` is the evaluations ahead, and `report` is told of them as they are made.
-    """
-
-    def __init__(self, plan: Plan, done: np.ndarray, host: int, hosts: int) -> None:
-        self._plan = plan
-        self._work: list[tuple[Group, np.ndarray]] = []
+    def __init__(
+        self, listener: Listener, snapshots: Snapshots, programs: dict[Hashable, Program]
+    ) -> None:
+        self._listener, self._snapshots, self._programs = listener, snapshots, programs
         self._cancelled = threading.Event()
-        self.compile_seconds, self.total = 0.0, 0
-        finished = done.reshape(len(plan.problems), len(plan.cells), plan.runs)
-        for group in plan.groups():
-            missing = ~finished[np.ix_(group.problems, group.cells)].all(axis=0)
-            items = np.flatnonzero(missing)[host::hosts]
-            self.total += _evaluations(group, items, 0, int(group.iterations.max()))
-            self._work += [(group, items)] if len(items) else []
+        self._running: dict[Future[None], tuple[_Queue, np.ndarray, Program]] = {}
+        self._waiting: list[_Queue] = []
+        self.compile_seconds = 0.0
 
-    def blocks(self, report: Callable[[int], Any]) -> Generator[Columns | None, None, None]:
-        """The columns of each finished block, and None now and then while there is none."""
-        threads = self._plan.hardware.threads
+    def steps(self, groups: list[Group], threads: int) -> Generator[None, None, None]:
+        """Do the work, pausing several times a second. Closing this stops the blocks under way."""
+        hosted = [group for group in groups if group.on_host]
+        compiled = [group for group in groups if not group.on_host]
         with ThreadPoolExecutor(threads) as pool:
             try:
-                for group, items in self._work:
-                    program, size = self._compile(group, len(items))
-                    shared, pace = program.share(group.shared), Pace("history" in self._plan.extras)
-                    tasks = (
-                        pool.submit(self._run, program, shared, group, block, size, pace, report)
-                        for block in np.split(items, range(size, len(items), size))
-                    )
-                    yield from _results(tasks, ahead=2 * threads)
+                for start in range(0, max(1, len(compiled)), _MOST_PROGRAMS):
+                    batch, hosted = compiled[start : start + _MOST_PROGRAMS] + hosted, []
+                    self._waiting = sorted(map(_Queue, batch))
+                    yield from self._rounds(pool, ahead=2 * threads)
             finally:
                 self._cancelled.set()
+                pool.shutdown(cancel_futures=True)
 
-    def _compile(self, group: Group, count: int) -> tuple[Program, int]:
-        began = time.perf_counter()
-        fitted = fit_program(
-            self._plan.hardware,
-            group.shared,
-            lambda size: group.rows(np.zeros(size, int)),
-            count,
-            particles=group.methods.particles,
-            evaluations=int(group.evaluations.max()),
-            history="history" in self._plan.extras,
-            iterations=int(group.iterations.max()),
+    def _rounds(self, pool: ThreadPoolExecutor, ahead: int) -> Iterator[None]:
+        while self._waiting or self._running:
+            if not self._waiting or len(self._running) >= ahead:
+                self._reap(_HEARTBEAT_SECONDS)
+                yield
+                continue
+            queue = heapq.heappop(self._waiting)
+            if queue.group.on_host:
+                yield from self._on_host(queue)
+            else:
+                if queue.program is None:
+                    compiling = pool.submit(self._compile, queue)
+                    while wait([compiling], _HEARTBEAT_SECONDS).not_done:
+                        yield
+                    compiling.result()
+                assert queue.program is not None
+                items, program = queue.pop(), queue.program
+                task = pool.submit(self._on_devices, queue, items, program, queue.shared)
+                self._running[task] = queue, items, program
+            if len(queue.left):
+                heapq.heappush(self._waiting, queue)
+
+    def _reap(self, seconds: float) -> None:
+        """Raise what finished blocks raised. One that ran out of memory goes back, to be split."""
+        for task in wait(self._running, seconds, FIRST_COMPLETED).done:
+            queue, items, program = self._running.pop(task)
+            if not ((error := task.exception()) and out_of_memory(error)):
+                task.result()
+                continue
+            if queue.program is program:
+                queue.program, queue.failed = None, program
+            self._waiting += [] if len(queue.left) else [queue]
+            queue.left = np.union1d(items, queue.left)
+            heapq.heapify(self._waiting)
+
+    def _compile(self, queue: _Queue) -> None:
+        began, group, plan = time.perf_counter(), queue.group, queue.group.plan
+        key = (
+            tuple(id(plan.problems[p]) for p in group.problems),
+            jax.tree.structure(group.methods[0]),
         )
-        self.compile_seconds += time.perf_counter() - began
-        return fitted
-
-    def _run(
-        self,
-        program: Program,
-        shared: Any,
-        group: Group,
-        items: np.ndarray,
-        size: int,
-        pace: Pace,
-        report: Callable[[int], Any],
-    ) -> Columns | None:
-        rules, inputs = self._plan.rules, group.rows(np.pad(items, (0, size - len(items)), "edge"))
-        rows, budgets = program.spread(inputs), inputs.iterations[:, None]
-        states = program.start(shared, rows)
-        record = jax.device_get(states.record)
-        history, done, longest = [record.best.fun[..., None]], 0, int(budgets.max())
-        while not rules.ended(record, budgets).all():
-            if self._cancelled.is_set():
-                return None
-            advance = functools.partial(program.advance, shared, rows, states)
-            count, (states, values) = pace.advance(longest - done, advance)
-            report(_evaluations(group, items, done, done + count))
-            record, done = jax.device_get(states.record), done + count
-            history.append(values)
-        report(_evaluations(group, items, done, longest))
-
-        record, budgets = jax.tree.map(lambda a: a[: len(items)], (record, budgets))
-        cost = group.evaluations[items // group.runs, None]
-        violation = record.best.violation
-        columns = {
-            "row": self._plan.row_numbers(group, items),
-            "fun": record.best.fun,
-            "nfev": group.methods.particles + record.iteration * cost,
-            "hit_iteration": record.hit_iteration,
-            "status": status_codes(record, rules, budgets, "budget"),
-            "violation": np.zeros_like(record.best.fun) if violation is None else violation,
-        }
-        if "x" in self._plan.extras:
-            columns["x"] = _ragged(
-                record.best.x, np.full_like(record.iteration, group.shared.problems[0].dims)
+        program = None if queue.failed else self._programs.get(key)
+        if program is None:
+            program, _ = fit_program(
+                plan.hardware,
+                group.shared,
+                lambda size: group.rows(np.zeros(size, int)),
+                _round(group),
+                particles=group.methods[0].particles,
+                evaluations=group.width,
+                history="history" in plan.extras,
+                iterations=int(group.iterations.max()),
+                after=queue.failed,
             )
-        if "history" in self._plan.extras:
-            columns["history"] = _ragged(np.concatenate(history, axis=2), record.iteration + 1)
-        return {name: values.ravel() for name, values in columns.items()}
+        if plan.steady:
+            self._programs[key] = program
+        queue.program, queue.size, queue.shared = program, program.size, program.share(group.shared)
+        self.compile_seconds += time.perf_counter() - began
+
+    def _on_devices(self, queue: _Queue, items: np.ndarray, program: Program, shared: Any) -> None:
+        with program.hardware.settings():
+            runs = CompiledRuns(queue.group, items, program, shared, queue.pace)
+            block = Block(queue.group, items, self._listener)
+            with closing(block.steps(runs, self._snapshots)) as steps:
+                for _ in steps:
+                    if self._cancelled.is_set():
+                        return
+
+    def _on_host(self, queue: _Queue) -> Iterator[None]:
+        """In the caller's thread, where Ctrl-C reaches the objective. The first run goes alone."""
+        group, items, began, count = queue.group, queue.pop(), time.monotonic(), 1
+        block = Block(group, items, self._listener)
+        with closing(block.steps(HostRuns(group, items, self._listener), self._snapshots)) as steps:
+            for _ in steps:
+                count += 1
+                yield
+        yield
+        each = (time.monotonic() - began) / (count * len(items))
+        wide = min(math.ceil(len(group.items) / group.plan.hardware.policy.blocks), _MOST_HOST_RUNS)
+        queue.size = wide if wide * each < _HOST_SECONDS else 1
 
 
-def _evaluations(group: Group, items: np.ndarray, start: int, stop: int) -> int:
-    """What these items' budgets allow between two iterations."""
-    cells = items // group.runs
-    iterations = np.clip(group.iterations[cells], start, stop) - start
-    return int(iterations @ group.evaluations[cells]) * len(group.problems)
-
-
-def _ragged(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """An array of objects: each run's own stretch of the last axis."""
-    cells = np.empty(lengths.shape, object)
-    for index in np.ndindex(lengths.shape):
-        cells[index] = values[index][: lengths[index]].copy()
-    return cells
-
-
-def _results(tasks: Iterator[Future[Any]], ahead: int) -> Iterator[Any]:
-    """Results as they come, with only a few tasks submitted at a time."""
-    running: set[Future[Any]] = set()
-    while running := running | set(itertools.islice(tasks, ahead - len(running))):
-        finished, running = wait(running, _HEARTBEAT_SECONDS, FIRST_COMPLETED)
-        yield from [task.result() for task in finished] or [None]
+def _round(group: Group) -> int:
+    """How many items to do before the other groups have their turn: few, yet enough to be fast."""
+    plan, count, hardware = group.plan, len(group.items), group.plan.hardware
+    at_work = len(hardware.devices) * hardware.threads
+    coordinates = len(group.problems) * group.width * group.shared.problems[0].dims
+    busy = at_work * math.ceil(hardware.policy.fewest_coordinates / coordinates)
+    if plan.steady:
+        return min(busy, at_work * math.ceil(plan.steady.rows / at_work))
+    most = int(np.clip(count // busy, 1, min(len(plan.runs), hardware.policy.blocks)))
+    # The last block is padded, so take a number of rounds that wastes little.
+    rounds = min(range(most, most // 2, -1), key=lambda n: n * math.ceil(count / (at_work * n)))
+    return math.ceil(count / rounds)

@@ -2,38 +2,60 @@
 
 import hashlib
 import importlib.metadata
+import itertools
 import json
 import os
 import platform
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from jaxpso.experiments.description import Description, conflict, is_format_1
+from jaxpso.experiments.layout import Layout
+from jaxpso.experiments.parts import Part, Reader
 from jaxpso.experiments.table import Table
 from jaxpso.runtime.files import TEMPORARY, write_atomically
-from jaxpso.runtime.identity import difference
 
 FORMAT = "jaxpso sweep"
-VERSION = 1
+VERSION = 2
 
 # pandas skips names that start with "_" or ".", so `pd.read_parquet(folder)` sees only the parts.
 MANIFEST = "_manifest.json"
-_PARTS = "part-*.parquet"
+PARTS = "part-*.parquet"
+
+Location = str | os.PathLike[str]
 
 
-def load(folder: str | os.PathLike[str]) -> pd.DataFrame:
-    """The table of a stored sweep. One that is unfinished gives its finished rows and a warning."""
-    stored = Folder(folder)
-    table = Table(stored.manifest()["sweep"])
-    stored.read_into(table, repair=False)
+def load(folder: Location | Iterable[Location]) -> pd.DataFrame:
+    """Every run that a sweep's folder holds, or several folders, each once.
+
+    Folders that disagree on a problem, a method, the seed or a limit are refused. If runs that
+    were asked for are missing, the table comes with a warning.
+    """
+    paths = [folder] if isinstance(folder, str | os.PathLike) else list(folder)
+    if not paths:
+        raise ValueError("load needs at least one folder.")
+    held = [(stored, stored.manifest()["sweeps"]) for stored in map(Folder, paths)]
+    for (first, earlier), (second, later) in itertools.combinations(held, 2):
+        for found in filter(None, itertools.starmap(conflict, itertools.product(earlier, later))):
+            raise ValueError(
+                f"{first.path} (there) and {second.path} (here) hold different sweeps ({found}). "
+                "Load them one at a time."
+            )
+    sweeps = [sweep for _, own in held for sweep in own]
+    table = Table(Layout(sweeps, repeats=len(sweeps) == 1 and is_format_1(sweeps[0])))
+    for stored, own in held:
+        places = [table.layout.place(sweep) for sweep in own]
+        for _, (sweep, _, columns) in stored.parts(Reader(own), repair=False):
+            table.add(columns | {"row": table.layout.find(places[sweep], columns["row"])})
     if not table.done.all():
         warnings.warn(
-            f"The sweep in {folder} has {table.done.sum():,} of its {table.done.size:,} rows. "
-            "Repeat the call that made it to finish it.",
+            f"The sweep in {', '.join(map(str, paths))} has {table.done.sum():,} of its "
+            f"{table.done.size:,} rows. Repeat the call that made it to finish it.",
             stacklevel=2,
         )
     return table.frame()
@@ -46,17 +68,17 @@ def environment(device: str) -> dict[str, str]:
 
 
 def _part_name(content: bytes) -> str:
-    return _PARTS.replace("*", hashlib.sha256(content).hexdigest()[:24])
+    return PARTS.replace("*", hashlib.sha256(content).hexdigest()[:24])
 
 
 class Folder:
-    """Files here are only ever added whole, so a crash at any moment leaves a valid sweep."""
+    """Files here only ever appear whole, so a crash at any moment leaves a valid sweep."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: Location) -> None:
         self.path = Path(path).expanduser()
 
     def manifest(self) -> dict[str, Any]:
-        """Read and check the manifest."""
+        """Read and check the manifest. Format 1 had one `sweep` in place of `sweeps`."""
         path = self.path / MANIFEST
         if not path.is_file():
             raise FileNotFoundError(
@@ -65,8 +87,10 @@ class Folder:
             )
         try:
             manifest = json.loads(path.read_bytes())
-            known = manifest["format"] == FORMAT and isinstance(manifest["sweep"], dict)
-            newer = manifest["version"] > VERSION
+            known, newer = manifest["format"] == FORMAT, manifest["version"] > VERSION
+            if manifest["version"] == 1:
+                manifest["sweeps"] = [manifest.pop("sweep")]
+            known &= newer or {type(sweep) for sweep in manifest["sweeps"]} == {dict}
         except (ValueError, KeyError, TypeError):
             known = False
         if not known:
@@ -100,48 +124,52 @@ class Folder:
                     leftover.unlink()
             yield
 
-    def claim(self, description: dict[str, Any], device: str) -> dict[str, Any]:
-        """Start this sweep here, or check that it is the one here. Give its stored description."""
-        if not (self.path / MANIFEST).exists():
-            if any(self.path.glob("*.parquet")):
-                raise ValueError(
-                    f"{self.path} holds Parquet files but no {MANIFEST}. Use an empty folder."
-                )
-            manifest = {
-                "format": FORMAT,
-                "version": VERSION,
-                "started with": environment(device),
-                "sweep": description,
-            }
-            self._write(MANIFEST, json.dumps(manifest, indent=1).encode())
-        stored = self.manifest()["sweep"]
-        if found := difference(stored, description):
+    def sweeps(self) -> list[Description]:
+        """The sweeps that were asked for here, if any."""
+        if (self.path / MANIFEST).exists():
+            return self.manifest()["sweeps"]
+        if any(self.path.glob("*.parquet")):
             raise ValueError(
-                f"{self.path} holds a different sweep ({found}). "
-                "Repeat the call that made it, or use another folder."
+                f"{self.path} holds Parquet files but no {MANIFEST}. Use an empty folder."
             )
-        return stored
+        return []
 
-    def read_into(self, table: Table, *, repair: bool) -> None:
-        """Enter every sound part. With `repair`, move the others out of pandas' sight."""
-        for path in sorted(self.path.glob(_PARTS)):
-            try:
-                content = path.read_bytes()
-                if _part_name(content) != path.name:
-                    raise ValueError("its content does not match the checksum in its name")
-                table.decode(content)
-            except ValueError as error:
-                outcome = "Its rows are left out."
-                if repair:
-                    path.replace(path.with_name(f"_damaged-{path.stem}"))
-                    outcome = "It was set aside, and its rows will be computed again."
-                warnings.warn(f"{path} is damaged: {error}. {outcome}", stacklevel=3)
+    def list_sweeps(self, sweeps: list[Description], device: str) -> None:
+        """Replace the manifest with one of these sweeps."""
+        manifest = {"format": FORMAT, "version": VERSION, "started with": environment(device)}
+        if (self.path / MANIFEST).exists():
+            manifest = self.manifest() | {"version": VERSION}
+        self.write(MANIFEST, json.dumps(manifest | {"sweeps": sweeps}, indent=1).encode())
+
+    def parts(self, reader: Reader, *, repair: bool) -> Iterator[tuple[Path, Part]]:
+        """Every sound part. With `repair`, move the others out of pandas' sight."""
+        seen: set[Path] = set()
+        # A writer may replace parts meanwhile, so look until no new one turns up.
+        while paths := sorted(set(self.path.glob(PARTS)) - seen):
+            seen.update(paths)
+            for path in paths:
+                try:
+                    content = path.read_bytes()
+                    if _part_name(content) != path.name:
+                        raise ValueError("its content does not match the checksum in its name")
+                    part = reader.decode(content)
+                except FileNotFoundError:
+                    continue
+                except ValueError as error:
+                    outcome = "Its rows are left out."
+                    if repair:
+                        path.replace(path.with_name(f"_damaged-{path.stem}"))
+                        outcome = "It was set aside, and its rows will be computed again."
+                    warnings.warn(f"{path} is damaged: {error}. {outcome}", stacklevel=3)
+                else:
+                    yield path, part
 
     def add_part(self, content: bytes) -> None:
         """Store encoded rows."""
-        self._write(_part_name(content), content)
+        self.write(_part_name(content), content)
 
-    def _write(self, name: str, content: bytes) -> None:
+    def write(self, name: str, content: bytes) -> None:
+        """Put a file here whole."""
         try:
             write_atomically(self.path / name, content)
         except OSError as error:

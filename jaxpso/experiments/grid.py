@@ -13,7 +13,9 @@ from jaxpso.methods.inertia import Schedule
 from jaxpso.runtime.hardware import host_memory, require_memory
 from jaxpso.runtime.identity import describe
 
-_BYTES_PER_POINT = 2000
+# The label of a setting that a point leaves alone, and the start of a schedule's.
+DEFAULT, SCHEDULE = "default", "schedule "
+_BYTES_PER_POINT = 3000
 
 
 def read_grid(grid: Any) -> list[dict[str, Any]]:
@@ -62,7 +64,7 @@ def label_grid(points: list[dict[str, Any]]) -> tuple[dict[str, list[Any]], dict
             return str(value)
         label = repr(value)
         if callable(value):
-            label = functions.setdefault(id(value), f"schedule {len(functions) + 1}")
+            label = functions.setdefault(id(value), f"{SCHEDULE}{len(functions) + 1}")
         if label not in objects:
             objects[label] = describe(Schedule(value) if callable(value) else value)
         return label
@@ -71,5 +73,5 @@ def label_grid(points: list[dict[str, Any]]) -> tuple[dict[str, list[Any]], dict
         if all(isinstance(point.get(name, 0), numbers.Real) for point in points):
             columns[name] = [point.get(name) for point in points]
         else:
-            columns[name] = [text(point.get(name, "default")) for point in points]
+            columns[name] = [text(point.get(name, DEFAULT)) for point in points]
     return columns, objects

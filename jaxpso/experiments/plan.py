@@ -1,101 +1,191 @@
 """What a sweep will compute, and which of its cells can share a compiled program."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpso.benchmarks.catalogue import benchmark
-from jaxpso.core.checks import one_of
 from jaxpso.core.pytree import evolve
 from jaxpso.loop import Rules
 from jaxpso.methods.clus import CLUS
-from jaxpso.methods.presets import PRESETS, as_method, configure, setting_names
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.problem import Problem
 from jaxpso.runtime.block import Rows, Shared, make_shared, stack_methods
+from jaxpso.runtime.budget import affordable_iterations
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.seeds import run_keys
-from jaxpso.runtime.stack import kind
+from jaxpso.runtime.stack import kind, partition
+from jaxpso.solve.job import situation
+
+# What is to be done about a row.
+DONE, UNDER_WAY, MISSING = range(3)
 
 # Cells share a program if padding max_t costs none of them more than this factor.
-_PADDING = 1.5
+_PADDING, _STEADY_PADDING = 1.5, 2.0
 
 
-@dataclasses.dataclass(frozen=True)
-class Group:
-    """Problems of one size, and cells of one structure: the work of one compiled program.
+class Steady(NamedTuple):
+    """For a series of sweeps whose cells change, and which should all use the same few programs.
 
-    Its items are numbered `cell * runs + run`, and each item is a row for every problem.
+    An iteration is padded to `widest` evaluations, or to a half or a quarter of that and so on,
+    and a program is made for about `rows` rows.
     """
 
-    problems: np.ndarray
-    cells: np.ndarray
-    runs: int
-    seed: int
-    shared: Shared
-    methods: Any
-    iterations: np.ndarray
-    evaluations: np.ndarray
-
-    def rows(self, items: np.ndarray) -> Rows:
-        """The inputs for these items."""
-        cells, runs = np.divmod(items, self.runs)
-        methods = jax.tree.map(lambda values: values[cells], self.methods)
-        return Rows(run_keys(self.seed, runs), methods, self.iterations[cells])
+    widest: int
+    rows: int
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """Problems × cells × runs, where a cell is a method at one point of the grid.
 
-    Row `(problem * len(cells) + cell) * runs + run` of the table is that run. `extras` names
-    its optional columns.
+    Row `(problem * len(cells) + cell) * len(runs) + run` of the table is that run. `pinned` has
+    each problem with its functions traced, or None if they are called from Python.
     """
 
     problems: list[Problem]
+    pinned: list[Problem | None]
     cells: list[Method]
-    iterations: np.ndarray
-    runs: int
+    runs: range
     seed: int
     rules: Rules
     hardware: Hardware
+    iterations: int | None = None
+    max_evaluations: int | None = None
     extras: tuple[str, ...] = ()
+    steady: Steady | None = None
 
-    def row_numbers(self, group: Group, items: np.ndarray) -> np.ndarray:
-        """The table's rows for a group's items, shaped `(items, problems)`."""
-        cells, runs = np.divmod(items[:, None], self.runs)
-        return (group.problems * len(self.cells) + group.cells[cells]) * self.runs + runs
+    @functools.cached_property
+    def choices(self) -> list["Choice"]:
+        """The methods that really run. Some choose theirs by the problem and the budget."""
+        problems, found = np.arange(len(self.problems)), []
+        for cells in partition(type(cell)._choose is Method._choose for cell in self.cells):
+            methods = [self.cells[cell] for cell in cells]
+            if type(methods[0])._choose is Method._choose:
+                found.append(self._choice(problems, cells, methods))
+                continue
+            situations = [
+                known._replace(differentiable=functools.cache(known.differentiable))
+                for pair in zip(self.problems, self.pinned, strict=True)
+                for known in [situation(*pair, self.hardware, self.max_evaluations)]
+            ]
+            chosen = [[method._choose(each) for method in methods] for each in situations]
+            for alike in partition(map(_value, chosen)):
+                found.append(self._choice(alike, cells, chosen[alike[0]]))
+        return found
 
-    def groups(self) -> Iterator[Group]:
-        """Split the work by the size of the problem and the structure of the method."""
-        dtype = self.hardware.dtype
-        for cells, padded in _buckets(self.cells):
-            methods = stack_methods(padded, dtype)
-            evaluations = np.array([method._evaluations() for method in padded], np.int64)
-            for problems in _partition(map(kind, self.problems)):
-                chosen = [self.problems[i] for i in problems]
-                shared = make_shared(chosen, None, self.rules, dtype)
-                yield Group(
-                    problems,
-                    cells,
-                    self.runs,
-                    self.seed,
-                    shared,
-                    methods,
-                    self.iterations[cells],
-                    evaluations,
+    def _choice(self, problems: np.ndarray, cells: np.ndarray, methods: list[Method]) -> "Choice":
+        budgets = [affordable_iterations(m, self.iterations, self.max_evaluations) for m in methods]
+        return Choice(problems, cells, methods, np.array(budgets, np.int32))
+
+    def groups(self, states: np.ndarray) -> Iterator["Group"]:
+        """Split the rows that are not `DONE` by what a program can do for them all at once."""
+        states = states.reshape(len(self.problems), len(self.cells), len(self.runs))
+        for choice in self.choices:
+            hosted = np.array([self.pinned[problem] is None for problem in choice.problems])
+            for problem in choice.problems[hosted, None]:
+                for i, method in enumerate(choice.methods):
+                    yield from self._split(states, problem, choice, np.array([i]), [method])
+            traced = choice.problems[~hosted]
+            for bucket, padded in buckets(choice.methods, self.steady) if len(traced) else ():
+                cells = choice.cells[bucket]
+                keys = (
+                    (kind(self.problems[p], padded[0]), states[p, cells].tobytes()) for p in traced
                 )
+                for alike in partition(keys):
+                    yield from self._split(states, traced[alike], choice, bucket, padded)
+
+    def _split(
+        self,
+        states: np.ndarray,
+        problems: np.ndarray,
+        choice: "Choice",
+        bucket: np.ndarray,
+        methods: list[Method],
+    ) -> Iterator["Group"]:
+        cells = choice.cells[bucket]
+        for state in (UNDER_WAY, MISSING):
+            if len(items := np.flatnonzero(state == states[problems[0], cells].T)):
+                budgets = choice.iterations[bucket]
+                yield Group(self, problems, cells, methods, budgets, items, state == UNDER_WAY)
 
 
-def _partition(keys: Any) -> list[np.ndarray]:
-    """The positions of each distinct key."""
-    found: dict[Any, list[int]] = {}
-    for position, key in enumerate(keys):
-        found.setdefault(key, []).append(position)
-    return [np.array(positions) for positions in found.values()]
+class Choice(NamedTuple):
+    """What some cells run on some problems, and for how many iterations."""
+
+    problems: np.ndarray
+    cells: np.ndarray
+    methods: list[Method]
+    iterations: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Problems of one size, and cells of one structure: the work of one compiled program.
+
+    Its `items` are numbered `run * len(cells) + cell`, so that they go round by round, and each is
+    a row for every problem. If `resumed`, they all go on from snapshots.
+    """
+
+    plan: Plan
+    problems: np.ndarray
+    cells: np.ndarray
+    methods: list[Method]
+    iterations: np.ndarray
+    items: np.ndarray
+    resumed: bool
+
+    @property
+    def on_host(self) -> bool:
+        """Whether it is one cell on one problem that is called from Python."""
+        return self.plan.pinned[self.problems[0]] is None
+
+    @functools.cached_property
+    def evaluations(self) -> np.ndarray:
+        """What an iteration of each cell costs, without the padding."""
+        return np.array([method._evaluations() for method in self.methods], np.int64)
+
+    @functools.cached_property
+    def width(self) -> int:
+        """The evaluations of an iteration, with the padding."""
+        search = getattr(self.methods[0], "local_search", None)
+        padded = isinstance(search, CLUS) and self.methods[0].particles + search.max_t
+        return max(padded, int(self.evaluations.max()))
+
+    @functools.cached_property
+    def shared(self) -> Shared:
+        """What all its rows have in common."""
+        problems = [self.plan.pinned[p] or self.plan.problems[p] for p in self.problems]
+        rules, dtype = self.plan.rules, self.plan.hardware.dtype
+        if not self.on_host:
+            rules = rules._replace(target=rules.target.astype(dtype))
+        return make_shared(problems, None, rules, dtype)
+
+    @functools.cached_property
+    def _stacked(self) -> Any:
+        return stack_methods(self.methods, self.plan.hardware.dtype)
+
+    def rows(self, items: np.ndarray) -> Rows:
+        """The inputs for these items."""
+        runs, cells = np.divmod(items, len(self.cells))
+        methods = jax.tree.map(lambda values: values[cells], self._stacked)
+        keys = run_keys(self.plan.seed, runs + self.plan.runs.start)
+        return Rows(keys, methods, self.iterations[cells])
+
+    def row_numbers(self, items: np.ndarray) -> np.ndarray:
+        """The table's rows for these items, shaped `(items, problems)`."""
+        runs, cells = np.divmod(items[:, None], len(self.cells))
+        pairs = self.problems * len(self.plan.cells) + self.cells[cells]
+        return pairs * len(self.plan.runs) + runs
+
+
+def _value(methods: list[Method]) -> Any:
+    leaves, structure = jax.tree.flatten(methods)
+    return structure, tuple(np.asarray(leaf).tobytes() for leaf in leaves)
 
 
 def _pad(method: Any, evaluations: int) -> Method:
@@ -106,83 +196,19 @@ def _pad(method: Any, evaluations: int) -> Method:
     return evolve(method, local_search=search)
 
 
-def _buckets(cells: list[Method]) -> Iterator[tuple[np.ndarray, list[Method]]]:
+def buckets(
+    cells: list[Method], steady: Steady | None = None
+) -> Iterator[tuple[np.ndarray, list[Method]]]:
     """Cells that have one structure once padded, the dearest first, and their padded methods."""
     costs = np.array([cell._evaluations() for cell in cells])
-    for alike in _partition(jax.tree.structure(_pad(cell, 0)) for cell in cells):
+    for alike in partition(jax.tree.structure(_pad(cell, 0)) for cell in cells):
         left = alike[np.argsort(-costs[alike], kind="stable")]
         while len(left):
             width = int(costs[left[0]])
-            bucket, left = np.split(left, [np.count_nonzero(costs[left] * _PADDING >= width)])
+            near = costs[left] * _PADDING >= width
+            if steady:
+                halvings = math.floor(math.log(steady.widest / width, _STEADY_PADDING))
+                ceiling = steady.widest / _STEADY_PADDING**halvings
+                width, near = max(width, int(ceiling)), costs[left] * _STEADY_PADDING > ceiling
+            bucket, left = np.split(left, [max(1, np.count_nonzero(near))])
             yield bucket, [_pad(cells[i], width) for i in bucket]
-
-
-def read_problems(problems: Any) -> list[Problem]:
-    """Read problems or benchmarks' names, one or several."""
-    several = [problems] if isinstance(problems, str) or not np.iterable(problems) else problems
-    found = [benchmark(problem) if isinstance(problem, str) else problem for problem in several]
-    for problem in found:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"Cannot sweep over {problem!r}. Use jaxpso.Problem(fun, bounds).")
-    labels = [f"{problem.name} in {problem.dims} dimensions" for problem in found]
-    _require_distinct("problem", labels, "Give each Problem its own name=.")
-    return found
-
-
-def read_methods(methods: Any) -> dict[str, Method]:
-    """Read methods or presets' names, one or several, or a dict that names them."""
-    if isinstance(methods, Mapping):
-        named = [(str(name), as_method(method)) for name, method in methods.items()]
-    else:
-        several = [methods] if isinstance(methods, str) or not np.iterable(methods) else methods
-        named = [(_name(method), method) for method in map(as_method, several)]
-    _require_distinct("method", [name for name, _ in named], "Name them in a dict.")
-    return dict(named)
-
-
-def _name(method: Method) -> str:
-    """The preset that a method is, or else the one that it differs from in the fewest fields."""
-
-    def fields(method: Any) -> dict[str, Any]:
-        search = getattr(method, "local_search", None)
-        return vars(method) | (vars(search) if search else {}) | {"local_search": type(search)}
-
-    own = fields(method)
-    kin = [name for name, known in PRESETS.items() if fields(known).keys() == own.keys()]
-    if not kin:
-        return type(method).__name__.lower()
-    changes = {
-        name: [k for k in setting_names(method) if fields(PRESETS[name])[k] != own[k]]
-        for name in kin
-    }
-    name = min(kin, key=lambda name: len(changes[name]))
-    texts = (
-        f"{k}={'schedule' if callable(getattr(own[k], 'function', 0)) else own[k]}"
-        for k in changes[name]
-    )
-    return f"{name}({', '.join(texts)})" if changes[name] else name
-
-
-def _require_distinct(what: str, labels: list[str], fix: str) -> None:
-    if not labels:
-        raise ValueError(f"A sweep needs at least one {what}.")
-    for positions in _partition(labels):
-        if len(positions) > 1:
-            raise ValueError(f"Two {what}s would both be listed as {labels[positions[0]]}. {fix}")
-
-
-def make_cells(methods: list[Method], points: list[dict[str, Any]]) -> list[Method]:
-    """Each method at each point. A method ignores the settings that only others have."""
-    cells: list[Method] = []
-    known: dict[str, None] = {}
-    for method in methods:
-        own = setting_names(method)
-        for point in points:
-            names = own
-            if "local_search" in point and "local_search" in own:
-                names = setting_names(configure(method, {"local_search": point["local_search"]}))
-            known |= dict.fromkeys(names)
-            cells.append(configure(method, {k: v for k, v in point.items() if k in names}))
-    for name in dict.fromkeys(name for point in points for name in point):
-        one_of("grid name for these methods", name, known)
-    return cells

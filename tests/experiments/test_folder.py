@@ -40,10 +40,9 @@ def test_load_and_plain_pandas_read_it_and_a_repeat_computes_nothing(tmp_path):
     ("change", "message"),
     [
         ({"seed": 1}, "seed: 0 there, but 1 here"),
-        ({"runs": 4}, "runs: 3 there"),
         ({"iterations": 6}, "iterations: 5 there"),
-        ({"grid": {"c1": [1, 3]}}, r"grid, c1: \[1, 2\] there, but \[1, 3\] here"),
-        ({"grid": {"c2": [1, 2]}}, "c2"),
+        ({"positions": True}, "positions: False there"),
+        ({"fun": lambda x: sphere(x) + 1e-3}, "problem mine.*at a stored best point"),
         ({"dtype": "float64"}, "dtype"),
         ({"fun": lambda x: x[0]}, "values of the objective"),
     ],
@@ -81,7 +80,7 @@ def test_a_missing_damaged_or_newer_manifest(tmp_path):
         jaxpso.load(tmp_path)
     sweep(tmp_path)
     manifest = tmp_path / "_manifest.json"
-    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
+    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 3'))
     with pytest.raises(ValueError, match="Upgrade jaxpso"):
         jaxpso.load(tmp_path)
     manifest.write_text("{")
@@ -112,14 +111,14 @@ def test_a_full_disk_and_a_second_writer_lose_nothing(tmp_path, monkeypatch):
 LONG = {"grid": {"c1": [1, 1.5]}, "runs": 3000, "iterations": 400, "dtype": "float64"}
 SWEEP = f"""
     import sys, time, jax, jaxpso
-    from jaxpso.experiments import folder, sweep
+    from jaxpso.experiments import folder, ledger
     out, *cluster = sys.argv[1:]
     if cluster:
         address, process = cluster
         jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address,
                                    cluster_detection_method="deactivate")
     else:  # However fast the machine, store one block and then wait to be killed.
-        sweep._PART_ROWS, store = 1, folder.Folder.add_part
+        ledger._PART_ROWS, store = 1, folder.Folder.add_part
         folder.Folder.add_part = lambda *part: (store(*part), time.sleep(120))
     table = jaxpso.sweep(jaxpso.benchmark("sphere", 10), "riw-pso", out=out, **{LONG})
     print(len(table), table.fun.sum())

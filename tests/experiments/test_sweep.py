@@ -10,7 +10,7 @@ from helpers import BOX, bowl, sphere
 from scipy.optimize import LinearConstraint
 
 import jaxpso
-from jaxpso.experiments.plan import _buckets
+from jaxpso.experiments.plan import buckets
 
 SPHERE = jaxpso.Problem(sphere, BOX)
 
@@ -48,7 +48,7 @@ def test_grids_as_a_product_a_list_or_a_frame():
         pd.testing.assert_frame_equal(table, first)
 
 
-def test_each_objective_sees_only_its_own_points_in_one_program(compilations):
+def test_each_objective_sees_only_its_own_points_in_one_program(programs):
     seen = []
 
     def watched(x):
@@ -59,22 +59,15 @@ def test_each_objective_sees_only_its_own_points_in_one_program(compilations):
     jaxpso.sweep(problems, "lus", runs=2, iterations=4)
     assert len(seen) == 10
     assert min(seen) >= 10
-    assert len(compilations) <= 3
+    assert len(programs) == 1
 
 
-def test_programs_grow_with_the_logarithm_of_max_t_alone(compilations):
-    def programs(**grid):
-        compilations.clear()
-        jaxpso.sweep(
-            jaxpso.Problem(lambda x: x[0], [(0, 1)]), "r-pso-clus", grid=grid, iterations=1
-        )
-        return len(compilations)
-
-    assert (
-        programs(max_r=[1]) >= programs(max_r=range(1, 9), min_r=[0, 0.1], max_t=[80, 90, 100]) > 0
-    )
+def test_programs_grow_with_the_logarithm_of_max_t_alone(programs):
+    grid = {"max_r": range(1, 9), "min_r": [0, 0.1], "max_t": [80, 90, 100]}
+    jaxpso.sweep(jaxpso.Problem(lambda x: x[0], [(0, 1)]), "r-pso-clus", grid=grid, iterations=1)
+    assert len(programs) == 1
     cells = [jaxpso.preset("r-pso-clus", max_t=max_t) for max_t in range(10, 2001, 10)]
-    assert len(list(_buckets(cells))) <= 1 + np.log(2020 / 30) / np.log(1.5)
+    assert len(list(buckets(cells))) <= 1 + np.log(2020 / 30) / np.log(1.5)
 
 
 def test_failing_cells_do_not_stop_the_others():
@@ -117,7 +110,7 @@ def test_ctrl_c_keeps_the_finished_cells(tmp_path):
         ({"grid": dict.fromkeys(["c1", "c2", "max_r", "min_r"], range(1, 999))}, "would need"),
         ({"problems": [SPHERE, SPHERE]}, "own name"),
         ({"problems": [sphere]}, "Problem"),
-        ({"problems": jaxpso.Problem(jaxpso.on_host(sum), BOX)}, "minimize only"),
+        ({"problems": jaxpso.Problem(bowl, BOX, jaxpso.each(np.eye(3)))}, "single problems"),
         ({"runs": 2 * 10**9, "grid": {"c1": range(99)}}, "rows would need"),
     ],
 )

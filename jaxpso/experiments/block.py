@@ -1,0 +1,216 @@
+"""One block of a sweep's runs, from its start or its snapshot to its rows."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso.experiments.best import telling
+from jaxpso.experiments.columns import Columns, ragged, take
+from jaxpso.experiments.plan import Group
+from jaxpso.experiments.snapshots import Snapshots, state_columns
+from jaxpso.loop import Record, State
+from jaxpso.runtime.budget import status_codes
+from jaxpso.runtime.program import Program
+from jaxpso.runtime.sizing import Pace
+from jaxpso.solve.host import HostDriver
+from jaxpso.solve.job import Job
+
+# The kinds of news: some telling points, a snapshot of runs under way, and finished rows.
+BEST, SNAPSHOT, ROWS = b"b", b"s", b"r"
+SNAPSHOT_SECONDS = 20.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Listener:
+    """Who is told of a block's `news`, and of the evaluations of its budget that are `spent`.
+
+    Snapshots are only taken if they are `stored`. `notice` gives the warning that is due when the
+    problem with this number runs on the host.
+    """
+
+    news: Callable[[bytes, Columns], Any]
+    spent: Callable[[int], Any]
+    stored: bool
+    notice: Callable[[int], str | None]
+
+
+class CompiledRuns:
+    """A block on the devices. What it gives is shaped `(items, problems, ...)`."""
+
+    def __init__(
+        self, group: Group, items: np.ndarray, program: Program, shared: Any, pace: Pace
+    ) -> None:
+        self._program, self._shared, self._pace, self._count = program, shared, pace, len(items)
+        self._padded = np.minimum(np.arange(program.size), len(items) - 1)
+        self._rows = program.spread(group.rows(items[self._padded]))
+        self.template = program.template
+
+    def begin(self, stored: State | None) -> None:
+        if stored is None:
+            self._states = self._program.start(self._shared, self._rows)
+        else:
+            self._states = self._program.spread(jax.tree.map(lambda a: a[self._padded], stored))
+
+    def advance(self, left: int) -> tuple[int, np.ndarray | None]:
+        call = functools.partial(self._program.advance, self._shared, self._rows, self._states)
+        count, (self._states, history) = self._pace.advance(left, call)
+        return count, history
+
+    def record(self) -> Record:
+        return jax.tree.map(lambda a: a[: self._count], jax.device_get(self._states.record))
+
+    def state(self) -> State:
+        return jax.tree.map(lambda a: a[: self._count], jax.device_get(self._states))
+
+
+class HostRuns:
+    """The same for runs of one cell, whose objective is called from Python."""
+
+    def __init__(self, group: Group, items: np.ndarray, listener: Listener) -> None:
+        plan, (problem,), (method,) = group.plan, group.problems, group.methods
+        job = Job(
+            plan.problems[problem],
+            method,
+            runs=items + plan.runs.start,
+            seed=plan.seed,
+            iterations=int(group.iterations[0]),
+            rules=plan.rules,
+            x0=None,
+            hardware=plan.hardware,
+        )
+        self._driver = HostDriver(job, notice=listener.notice(problem))
+
+    def template(self) -> State:
+        def widen(a: Any) -> Any:
+            return jax.ShapeDtypeStruct((a.shape[0], 1, *a.shape[1:]), a.dtype)
+
+        return jax.tree.map(widen, self._driver.template())
+
+    def begin(self, stored: State | None) -> None:
+        if stored is None:
+            self._driver.start()
+        else:
+            self._driver.restore(jax.tree.map(lambda a: a[:, 0], stored))
+
+    def advance(self, left: int) -> tuple[int, np.ndarray | None]:
+        self._driver.advance(1)
+        return 1, self.record().best.fun[..., None]
+
+    def record(self) -> Record:
+        outcome = self._driver.outcome()
+        assert outcome is not None
+        return jax.tree.map(lambda a: a[:, None], outcome[0])
+
+    def state(self) -> State:
+        return jax.tree.map(lambda a: a[:, None], self._driver.state())
+
+
+class Block:
+    """Some items of a group."""
+
+    def __init__(self, group: Group, items: np.ndarray, listener: Listener) -> None:
+        self._group, self._items, self._listener = group, items, listener
+        self._cells, self._rows = items % len(group.cells), group.row_numbers(items)
+        self._budgets = group.iterations[self._cells, None]
+        self._problem = group.plan.problems[group.problems[0]]
+        self._earlier: np.ndarray | None = None
+        self._history: list[np.ndarray] = []
+
+    def steps(self, runs: CompiledRuns | HostRuns, snapshots: Snapshots) -> Iterator[None]:
+        """Work through it in short steps. If that is cut off, it leaves a snapshot."""
+        stored = snapshots.restore(self._rows, runs.template()) if self._group.resumed else None
+        runs.begin(stored and stored[0])
+        record, kept = runs.record(), "history" in self._group.plan.extras
+        if kept:
+            first = ragged(record.best.fun.reshape(-1, 1)).reshape(self._rows.shape)
+            self._earlier = stored[1] if stored else first
+        done, longest = int(record.iteration.min()), int(self._budgets.max())
+        self._spend(0, done)
+        saved = time.monotonic()
+        try:
+            while not self._group.shared.rules.ended(record, self._budgets).all():
+                if time.monotonic() - saved >= SNAPSHOT_SECONDS:
+                    self._snapshot(runs)
+                    saved = time.monotonic()
+                yield
+                count, values = runs.advance(longest - done)
+                self._history += [values] if kept and values is not None else []
+                self._spend(done, done + count)
+                record, done = runs.record(), done + count
+        except BaseException:
+            self._snapshot(runs)
+            raise
+        self._spend(done, longest)
+        self._finish(record)
+
+    def _spend(self, start: int, stop: int) -> None:
+        self._listener.spent(evaluations(self._group, self._items, start, stop))
+
+    def _snapshot(self, runs: CompiledRuns | HostRuns) -> None:
+        if self._listener.stored:
+            state = runs.state()
+            columns = {"row": self._rows} | state_columns(state) | self._histories(state.record)
+            self._tell_best(state.record)
+            self._listener.news(SNAPSHOT, _flat(columns))
+
+    def _finish(self, record: Record) -> None:
+        group, cost = self._group, self._group.evaluations[self._cells, None]
+        columns = {
+            "row": self._rows,
+            "fun": self._problem._signed(record.best.fun),
+            "nfev": group.methods[0].particles + record.iteration * cost,
+            "hit_iteration": record.hit_iteration,
+            "status": status_codes(record, group.shared.rules, self._budgets, "budget"),
+            "violation": _violation(record),
+        }
+        columns = _flat(columns | self._histories(record))
+        if "history" in columns:
+            columns["history"] = self._problem._signed(columns["history"])
+        if "x" in group.plan.extras:
+            columns["x"] = ragged(record.best.x.reshape(self._rows.size, -1))
+        self._tell_best(record)
+        self._listener.news(ROWS, columns)
+
+    def _tell_best(self, record: Record) -> None:
+        best = {"row": self._rows, "fun": record.best.fun, "violation": _violation(record)}
+        for problem in range(self._rows.shape[1]):
+            points = {name: values[:, problem] for name, values in best.items()}
+            kept = telling(points)
+            x = ragged(record.best.x[kept, problem])
+            self._listener.news(BEST, take(points, kept) | {"x": x})
+
+    def _histories(self, record: Record) -> Columns:
+        if self._earlier is None:
+            return {}
+        whole = np.empty(self._rows.shape, object)
+        later = np.concatenate(self._history, axis=2) if self._history else None
+        for at, earlier in np.ndenumerate(self._earlier):
+            parts = [earlier] if later is None else [earlier, later[at]]
+            # If Ctrl-C came between an iteration and its entry, the best value stands in.
+            missing = max(0, record.iteration[at] + 1 - sum(map(len, parts)))
+            parts.append(np.full(missing, record.best.fun[at]))
+            whole[at] = np.concatenate(parts)[: record.iteration[at] + 1].copy()
+        return {"history": whole}
+
+
+def evaluations(group: Group, items: np.ndarray, start: int = 0, stop: float = math.inf) -> int:
+    """What these items' budgets allow between two iterations."""
+    cells = items % len(group.cells)
+    iterations = np.clip(group.iterations[cells], start, stop).astype(np.int64) - start
+    return int(iterations @ group.evaluations[cells]) * len(group.problems)
+
+
+def _flat(columns: Columns) -> Columns:
+    count = columns["row"].size
+    return {name: a.reshape(count, *a.shape[2:]) for name, a in columns.items()}
+
+
+def _violation(record: Record) -> np.ndarray:
+    violation = record.best.violation
+    return np.zeros_like(record.best.fun) if violation is None else violation

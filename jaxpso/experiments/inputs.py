@@ -1,0 +1,85 @@
+"""Reading the problems and methods of a sweep, and putting a method at a point of the grid."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpso.benchmarks.catalogue import benchmark
+from jaxpso.core.checks import one_of
+from jaxpso.methods.presets import PRESETS, as_method, configure, setting_names
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.problem import Problem, require_single
+from jaxpso.runtime.stack import partition
+
+
+def read_problems(problems: Any) -> list[Problem]:
+    """Read problems or benchmarks' names, one or several."""
+    several = [problems] if isinstance(problems, str) or not np.iterable(problems) else problems
+    found = [benchmark(problem) if isinstance(problem, str) else problem for problem in several]
+    for problem in found:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"Cannot sweep over {problem!r}. Use jaxpso.Problem(fun, bounds).")
+        require_single(problem, "A sweep")
+    labels = [f"{problem.name} in {problem.dims} dimensions" for problem in found]
+    _require_distinct("problem", labels, "Give each Problem its own name=.")
+    return found
+
+
+def read_methods(methods: Any) -> dict[str, Method]:
+    """Read methods or presets' names, one or several, or a dict that names them."""
+    if isinstance(methods, Mapping):
+        named = [(str(name), as_method(method)) for name, method in methods.items()]
+    else:
+        several = [methods] if isinstance(methods, str) or not np.iterable(methods) else methods
+        named = [(_name(method), method) for method in map(as_method, several)]
+    _require_distinct("method", [name for name, _ in named], "Name them in a dict.")
+    return dict(named)
+
+
+def _name(method: Method) -> str:
+    """The preset that a method is, or else the one that it differs from in the fewest fields."""
+
+    def fields(method: Any) -> dict[str, Any]:
+        search = getattr(method, "local_search", None)
+        return vars(method) | (vars(search) if search else {}) | {"local_search": type(search)}
+
+    own = fields(method)
+    kin = [name for name, known in PRESETS.items() if fields(known).keys() == own.keys()]
+    if not kin:
+        return type(method).__name__.lower()
+    changes = {
+        name: [k for k in setting_names(method) if fields(PRESETS[name])[k] != own[k]]
+        for name in kin
+    }
+    name = min(kin, key=lambda name: len(changes[name]))
+    texts = (
+        f"{k}={'schedule' if callable(getattr(own[k], 'function', 0)) else own[k]}"
+        for k in changes[name]
+    )
+    return f"{name}({', '.join(texts)})" if changes[name] else name
+
+
+def _require_distinct(what: str, labels: list[str], fix: str) -> None:
+    if not labels:
+        raise ValueError(f"A sweep needs at least one {what}.")
+    for positions in partition(labels):
+        if len(positions) > 1:
+            raise ValueError(f"Two {what}s would both be listed as {labels[positions[0]]}. {fix}")
+
+
+def make_cells(methods: Iterable[Method], points: list[dict[str, Any]]) -> list[Method]:
+    """Each method at each point. A method ignores the settings that only others have."""
+    cells: list[Method] = []
+    known: dict[str, None] = {}
+    for method in methods:
+        own = setting_names(method)
+        for point in points:
+            names = own
+            if "local_search" in point and "local_search" in own:
+                names = setting_names(configure(method, {"local_search": point["local_search"]}))
+            known |= dict.fromkeys(names)
+            cells.append(configure(method, {k: v for k, v in point.items() if k in names}))
+    for name in dict.fromkeys(name for point in points for name in point):
+        one_of("grid name for these methods", name, known)
+    return cells

@@ -1,0 +1,218 @@
+"""What the sweeps of one call have in common: problems, limits, seed, folder and processes."""
+
+import json
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from jaxpso.core.pytree import evolve
+from jaxpso.experiments.description import CHOSEN_COLUMNS, Description, problem_key
+from jaxpso.experiments.fill import Filling
+from jaxpso.experiments.folder import Folder, Location
+from jaxpso.experiments.grid import label_grid
+from jaxpso.experiments.hosts import Team
+from jaxpso.experiments.inputs import make_cells
+from jaxpso.experiments.layout import Layout
+from jaxpso.experiments.objectives import Objective
+from jaxpso.experiments.plan import Plan, Steady
+from jaxpso.experiments.signals import raising_on_sigterm
+from jaxpso.experiments.store import Store, held_sweeps
+from jaxpso.experiments.table import Table
+from jaxpso.loop import DEFAULT_ITERATIONS
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.problem import Problem
+from jaxpso.runtime.budget import evaluation_limit, stopping_rules
+from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.identity import describe, difference
+from jaxpso.runtime.pinning import pin_method
+from jaxpso.runtime.program import Program
+from jaxpso.runtime.seeds import read_seed
+
+# What NumPy spends on each small array, in numbers.
+_ARRAY_OVERHEAD = 30
+
+
+class Sweeper:
+    """Runs sweeps on these problems until `held` is closed. The arguments are those of `sweep`.
+
+    After Ctrl-C, `run` gives the rows that are finished, and `interrupted` is true.
+    """
+
+    def __init__(
+        self,
+        held: ExitStack,
+        problems: list[Problem],
+        limits: dict[str, Any],
+        *,
+        seed: Any,
+        dtype: Any,
+        devices: Any,
+        out: Location | None,
+        columns: Sequence[str] = (),
+    ) -> None:
+        self._held, self.team = held, held.enter_context(Team())
+        if out is not None or self.team.size > 1:
+            held.enter_context(raising_on_sigterm())
+        self.hardware = Hardware.find(devices, dtype)
+        self._limits = limits | {"max_evaluations": evaluation_limit(limits["max_evaluations"])}
+        if limits["iterations"] is None and limits["max_evaluations"] is None:
+            self._limits["iterations"] = DEFAULT_ITERATIONS
+        self._rules = stopping_rules(limits["target"], limits["stall"], np.dtype(float))
+        self._folder, self._locked = None if out is None else Folder(out), False
+        agreed = self.team.on_first(lambda: json.dumps(self._continued(seed, columns)).encode())
+        self.seed, self._columns = json.loads(agreed)
+        if isinstance(seed, int | np.integer):
+            self.seed = read_seed(seed)
+        sampled = out is not None or self.team.size > 1
+        self._objectives = [Objective.of(p, self.hardware, sampled=sampled) for p in problems]
+        self._programs: dict[Hashable, Program] = {}
+        self.compile_seconds, self.interrupted = 0.0, False
+
+    def _continued(self, seed: Any, columns: Sequence[str]) -> tuple[int, list[str]]:
+        """The seed and the optional columns, as far as a folder has settled them."""
+        if not (self._folder and (stored := held_sweeps(self._folder))):
+            return read_seed(seed), list(columns)
+        kept = [name for name in CHOSEN_COLUMNS if name in stored[0]["optional columns"]]
+        for name in (name for name in columns if name not in kept):
+            raise ValueError(
+                f"{self._folder.path} holds a different sweep ({CHOSEN_COLUMNS[name]}: False "
+                f"there, but True here). Its runs kept no {name}: leave that out, or use another "
+                "folder."
+            )
+        return stored[0]["seed"] if seed is None else read_seed(seed), kept
+
+    def run(
+        self,
+        methods: dict[str, Method],
+        points: list[dict[str, Any]],
+        runs: range,
+        progress: Callable[[int], Callable[[int], Any]],
+        *,
+        among: Sequence[int] | None = None,
+        steady: Steady | None = None,
+    ) -> Table:
+        """One sweep, on the problems at the positions `among` or on all.
+
+        `progress(evaluations ahead)` gives the function to tell of them as they are made.
+        """
+        objectives = self._objectives if among is None else [self._objectives[i] for i in among]
+        cells = make_cells(methods.values(), points)
+        sweep = self._describe(objectives, methods, points, runs)
+        layout = Layout([sweep])
+        cells = self._pinned([cells[position] for position in layout.origins.values()])
+
+        def plan() -> Plan:
+            return Plan(
+                [objective.problem for objective in objectives],
+                [objective.pinned for objective in objectives],
+                cells,
+                runs,
+                self.seed,
+                self._rules,
+                self.hardware,
+                self._limits["iterations"],
+                self._limits["max_evaluations"],
+                tuple(self._columns),
+                steady,
+            )
+
+        first = plan()
+        sweep["starts"] = _starts(first, layout)
+        table = Table(layout, _array_bytes(first))
+        self._agree(sweep)
+        store, stored = self._open(table, objectives), self._folder is not None
+        filling = Filling(table, objectives, store, stored, self.team, self._programs)
+        while filling.unfinished and not self.interrupted:
+            if first.pinned != [objective.pinned for objective in objectives]:
+                first = plan()
+            self.interrupted = not filling.fill(first, progress)
+        self.compile_seconds += filling.compile_seconds
+        return table
+
+    def _pinned(self, cells: list[Method]) -> list[Method]:
+        """Trace each schedule once, however many cells have it."""
+        traced: dict[int, Any] = {}
+
+        def pinned(cell: Any) -> Method:
+            if (function := getattr(getattr(cell, "inertia", None), "function", None)) is None:
+                return cell
+            if id(function) not in traced:
+                traced[id(function)] = vars(pin_method(cell, self.hardware))["inertia"]
+            return evolve(cell, inertia=traced[id(function)])
+
+        return list(map(pinned, cells))
+
+    def _describe(
+        self,
+        objectives: list[Objective],
+        methods: dict[str, Method],
+        points: list[dict[str, Any]],
+        runs: range,
+    ) -> Description:
+        """Everything that decides the rows."""
+        constrained = any(objective.problem._constraints for objective in objectives)
+        with self.hardware.caller.applied():
+            labels, objects = label_grid(points)
+            sweep = {
+                "problems": [objective.description for objective in objectives],
+                "known": [objective.known() for objective in objectives],
+                "methods": [{"name": name, **describe(method)} for name, method in methods.items()],
+                "grid": labels,
+                "grid objects": objects,
+                "runs": len(runs),
+                "first run": runs.start,
+                "seed": self.seed,
+                **{name: describe(limit) for name, limit in self._limits.items()},
+                "dtype": self.hardware.dtype.name,
+                "optional columns": ["violation"] * constrained + self._columns,
+            }
+        return json.loads(json.dumps(sweep))
+
+    def _agree(self, sweep: Description) -> None:
+        if self.team.size > 1:
+            first = json.loads(self.team.on_first(lambda: json.dumps(sweep).encode()))
+            if found := difference(first, sweep):
+                raise ValueError(
+                    f"Process 0 was given another sweep ({found}). Make the same call."
+                )
+            self.team.meet()
+
+    def _open(self, table: Table, objectives: list[Objective]) -> Store | None:
+        """Only process 0 needs to see the folder."""
+        store = None
+        if self._folder and self.team.index == 0:
+            if not self._locked:
+                self._held.enter_context(self._folder.writing())
+                self._locked = True
+            store = Store(self._folder, table, objectives)
+        reasons = self.team.on_first(
+            lambda: json.dumps([o.unfaithful for o in objectives]).encode()
+        )
+        for objective, reason in zip(objectives, json.loads(reasons), strict=True):
+            if reason and objective.pinned:
+                objective.to_host(reason)
+        return store
+
+
+def _starts(plan: Plan, layout: Layout) -> dict[str, int]:
+    """The evaluations of iteration 0, for each method and problem."""
+    names, problems = list(layout.by_cell["method"]), list(layout.problems.values())
+    starts: dict[str, int] = {}
+    for choice in plan.choices:
+        pairs = zip(choice.cells, choice.methods, strict=True)
+        for name, method in {names[cell]: method for cell, method in pairs}.items():
+            starts |= {
+                f"{name}/{problem_key(problems[p])}": method.particles for p in choice.problems
+            }
+    return starts
+
+
+def _array_bytes(plan: Plan) -> int:
+    """The most memory that a row's optional columns take."""
+    longest = max(int(choice.iterations.max()) for choice in plan.choices)
+    lengths = {"x": max(problem.dims for problem in plan.problems), "history": longest}
+    return (
+        sum(lengths[name] + _ARRAY_OVERHEAD for name in plan.extras) * plan.hardware.dtype.itemsize
+    )
