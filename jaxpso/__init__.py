@@ -9,6 +9,7 @@ from jaxpso.loop import State, init, run, step
 from jaxpso.methods.adaptive import AdaptiveCLUS
 from jaxpso.methods.clus import CLUS
 from jaxpso.methods.inertia import Inertia
+from jaxpso.methods.memetic import Memetic
 from jaxpso.methods.presets import preset
 from jaxpso.methods.swarm import PSO
 from jaxpso.problems.box import Box
@@ -16,6 +17,7 @@ from jaxpso.problems.each import each
 from jaxpso.problems.hosted import on_host
 from jaxpso.problems.problem import Problem
 from jaxpso.problems.spaces import choice, log
+from jaxpso.solve.fit import fit
 from jaxpso.solve.minimize import minimize
 from jaxpso.solve.optimizer import Optimizer
 from jaxpso.solve.result import Result
@@ -38,6 +40,7 @@ __all__ = [
     "AdaptiveCLUS",
     "Box",
     "Inertia",
+    "Memetic",
     "Optimizer",
     "Problem",
     "Result",
@@ -46,6 +49,7 @@ __all__ = [
     "choice",
     "compare",
     "each",
+    "fit",
     "importance",
     "init",
     "load",

@@ -11,7 +11,7 @@ from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import Opaque, is_traced, select
-from jaxpso.methods.evaluation import evaluate
+from jaxpso.methods.evaluation import differentiable, evaluate
 from jaxpso.methods.moves import play, prepare
 from jaxpso.methods.presets import as_method
 from jaxpso.methods.protocol import Method, Move, Situation, Swarm, Turn
@@ -20,6 +20,7 @@ from jaxpso.problems.problem import (
     Details,
     Objective,
     Problem,
+    cast,
     require_room,
     require_single,
     starting_points,
@@ -127,8 +128,8 @@ def run(
 
 def _prepare(problem: Problem, method: Method | str, dtype: Any) -> tuple[Problem, Method]:
     require_single(problem, "The pure core")
-    chosen = as_method(method)._choose(Situation(problem, None, lambda: True))
-    return prepare(problem, chosen, dtype)
+    situation = Situation(problem, None, lambda: differentiable(cast(problem, dtype)))
+    return prepare(problem, as_method(method)._choose(situation), dtype)
 
 
 def first_positions(draws: Draws, problem: Objective, method: Method, x0: Array | None) -> Array:

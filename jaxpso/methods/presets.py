@@ -7,6 +7,7 @@ from jaxpso.core.checks import one_of
 from jaxpso.methods.adaptive import AdaptiveCLUS
 from jaxpso.methods.clus import CLUS
 from jaxpso.methods.lus import LUS
+from jaxpso.methods.memetic import Memetic
 from jaxpso.methods.protocol import Method
 from jaxpso.methods.swarm import PSO
 
@@ -17,6 +18,7 @@ PRESETS: dict[str, Method] = {
     "r-pso-clus": PSO(inertia="random", local_search=CLUS()),
     "l-pso-clus": PSO(inertia="linear", local_search=CLUS()),
     "lus": LUS(),
+    "memetic": Memetic(),
 }
 DEFAULT_METHOD = "adaptive"
 
