@@ -23,8 +23,9 @@ def draw(draws: Draws, box: Box, T: Mix, personal: Points, owners: Array) -> tup
     width = (box.upper - box.lower)[None]
 
     fresh = scatter(box, u)
-    small = fresh * 10 ** -(T["deep"] * jnp.maximum(2 * deep - 1, 0) + T["each"] * v)
-    fresh = jnp.where((spread < T["spread"]) & (small >= box.lower[None]) & (small <= box.upper[None]), small, fresh)
+    anchor = jnp.clip(0, box.lower, box.upper)[None]
+    small = anchor + (fresh - anchor) * 10 ** -(T["deep"] * jnp.maximum(2 * deep - 1, 0) + T["each"] * v)
+    fresh = jnp.where((spread < T["spread"]), small, fresh)
     offset = (jnp.arange(len(box.lower), dtype=dtype)[None] - jnp.floor(where * len(box.lower))) % len(box.lower)
     unit = (a - box.lower[None]) / width
     lent = scatter(box, jnp.take_along_axis(unit, (w * len(box.lower)).astype(int), axis=1)) + (2 * u - 1) * width * 0.1
@@ -33,7 +34,7 @@ def draw(draws: Draws, box: Box, T: Mix, personal: Points, owners: Array) -> tup
     cross = jnp.where(w < T["keep"], jnp.where(size < 0.5, parent, a), fresh)
     diff = parent + jnp.where(w < span, a - b, 0) + (2 * u - 1) * width * 0.1 * 1e-4**size
     shaken = parent + (2 * u - 1) * jnp.where(rel < T["rel"], abs(parent) * 2 * 0.1**size, width * T["lo"] * (T["hi"] / T["lo"]) ** size)
-    edges = jnp.cumsum(jnp.array([T["fresh"], T["cross"], T["few"], T["diff"]]))
+    edges = jnp.cumsum(jnp.array([T["fresh"], T["cross"], T["few"], T["diff"]], dtype))
     x = shaken
     for edge, option in zip(edges[::-1], [diff, few, cross, fresh]):
         x = jnp.where(kind < edge, option, x)
