@@ -170,7 +170,9 @@ def _round(group: Group) -> int:
     coordinates = len(group.problems) * group.width * group.shared.problems[0].dims
     busy = at_work * math.ceil(hardware.policy.fewest_coordinates / coordinates)
     if plan.steady:
-        return min(busy, at_work * math.ceil(plan.steady.rows / at_work))
+        # Calls from Python cost more than a little padding does, and an accelerator wants it all.
+        wanted = np.clip(busy, plan.steady.items / 3, 2 * plan.steady.items)
+        return at_work * math.ceil(wanted / at_work)
     most = int(np.clip(count // busy, 1, min(len(plan.runs), hardware.policy.blocks)))
     # The last block is padded, so take a number of rounds that wastes little.
     rounds = min(range(most, most // 2, -1), key=lambda n: n * math.ceil(count / (at_work * n)))

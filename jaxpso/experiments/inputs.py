@@ -1,6 +1,6 @@
 """Reading the problems and methods of a sweep, and putting a method at a point of the grid."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,12 +37,18 @@ def read_methods(methods: Any) -> dict[str, Method]:
     return dict(named)
 
 
+def settings_of(method: Any) -> dict[str, Any]:
+    """The fields of a method and of its local search."""
+    search = getattr(method, "local_search", None)
+    fields = (vars(search) if search else {}) | vars(method)
+    return {name: fields[name] for name in setting_names(method)}
+
+
 def _name(method: Method) -> str:
     """The preset that a method is, or else the one that it differs from in the fewest fields."""
 
     def fields(method: Any) -> dict[str, Any]:
-        search = getattr(method, "local_search", None)
-        return vars(method) | (vars(search) if search else {}) | {"local_search": type(search)}
+        return settings_of(method) | {"local_search": type(getattr(method, "local_search", None))}
 
     own = fields(method)
     kin = [name for name, known in PRESETS.items() if fields(known).keys() == own.keys()]
@@ -69,17 +75,29 @@ def _require_distinct(what: str, labels: list[str], fix: str) -> None:
 
 
 def make_cells(methods: Iterable[Method], points: list[dict[str, Any]]) -> list[Method]:
-    """Each method at each point. A method ignores the settings that only others have."""
-    cells: list[Method] = []
-    known: dict[str, None] = {}
+    """Each method at each point. It ignores the settings that it lacks."""
+    return [
+        configure(method, {name: point[name] for name in names if name in point})
+        for method, point, names in _with_names(methods, points)
+    ]
+
+
+def require_known(methods: Iterable[Method], points: list[dict[str, Any]]) -> None:
+    """Refuse a setting that every cell would ignore."""
+    known = dict.fromkeys(name for *_, names in _with_names(methods, points) for name in names)
+    for name in dict.fromkeys(name for point in points for name in point):
+        one_of("setting for these methods", name, known)
+
+
+def _with_names(
+    methods: Iterable[Method], points: list[dict[str, Any]]
+) -> Iterator[tuple[Method, dict[str, Any], list[str]]]:
+    """The settings that a method has at a point, which may give it another local search."""
     for method in methods:
         own = setting_names(method)
         for point in points:
-            names = own
             if "local_search" in point and "local_search" in own:
-                names = setting_names(configure(method, {"local_search": point["local_search"]}))
-            known |= dict.fromkeys(names)
-            cells.append(configure(method, {k: v for k, v in point.items() if k in names}))
-    for name in dict.fromkeys(name for point in points for name in point):
-        one_of("grid name for these methods", name, known)
-    return cells
+                searching = configure(method, {"local_search": point["local_search"]})
+                yield method, point, setting_names(searching)
+            else:
+                yield method, point, own

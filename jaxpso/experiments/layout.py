@@ -80,6 +80,11 @@ class Layout:
         cells = [self._cell_numbers.get(key, -1) for key in self._keys[id(sweep)][1]]
         return Place(np.array(problems), np.array(cells), run_numbers(sweep))
 
+    def cells_at_points(self) -> np.ndarray:
+        """For each method and point of the largest sweep, the number of its cell."""
+        cells = read_cells(self.sweeps[0], self._schedules)
+        return np.array([self._cell_numbers[cell.key] for cell in cells])
+
     @functools.cached_property
     def _codes(self) -> np.ndarray:
         """Each row's problem, cell and run in one rising number."""

@@ -31,12 +31,12 @@ _PADDING, _STEADY_PADDING = 1.5, 2.0
 class Steady(NamedTuple):
     """For a series of sweeps whose cells change, and which should all use the same few programs.
 
-    An iteration is padded to `widest` evaluations, or to a half or a quarter of that and so on,
-    and a program is made for about `rows` rows.
+    An iteration is padded to `widest` evaluations, or to a half or a quarter of that and so on.
+    A typical sweep has `items` runs on each problem.
     """
 
     widest: int
-    rows: int
+    items: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,9 +152,7 @@ class Group:
     @functools.cached_property
     def width(self) -> int:
         """The evaluations of an iteration, with the padding."""
-        search = getattr(self.methods[0], "local_search", None)
-        padded = isinstance(search, CLUS) and self.methods[0].particles + search.max_t
-        return max(padded, int(self.evaluations.max()))
+        return max(padded_width(self.methods[0]), int(self.evaluations.max()))
 
     @functools.cached_property
     def shared(self) -> Shared:
@@ -188,7 +186,13 @@ def _value(methods: list[Method]) -> Any:
     return structure, tuple(np.asarray(leaf).tobytes() for leaf in leaves)
 
 
-def _pad(method: Any, evaluations: int) -> Method:
+def padded_width(method: Any) -> int:
+    """The evaluations of an iteration with CLUS, padding and all. Without CLUS it is 1."""
+    search = getattr(method, "local_search", None)
+    return method.particles + search.max_t if isinstance(search, CLUS) else 1
+
+
+def pad(method: Any, evaluations: int) -> Method:
     """Give CLUS room for `evaluations` in an iteration. Its real trials stay as they are."""
     if not isinstance(getattr(method, "local_search", None), CLUS):
         return method
@@ -201,7 +205,7 @@ def buckets(
 ) -> Iterator[tuple[np.ndarray, list[Method]]]:
     """Cells that have one structure once padded, the dearest first, and their padded methods."""
     costs = np.array([cell._evaluations() for cell in cells])
-    for alike in partition(jax.tree.structure(_pad(cell, 0)) for cell in cells):
+    for alike in partition(jax.tree.structure(pad(cell, 0)) for cell in cells):
         left = alike[np.argsort(-costs[alike], kind="stable")]
         while len(left):
             width = int(costs[left[0]])
@@ -211,4 +215,4 @@ def buckets(
                 ceiling = steady.widest / _STEADY_PADDING**halvings
                 width, near = max(width, int(ceiling)), costs[left] * _STEADY_PADDING > ceiling
             bucket, left = np.split(left, [max(1, np.count_nonzero(near))])
-            yield bucket, [_pad(cells[i], width) for i in bucket]
+            yield bucket, [pad(cells[i], width) for i in bucket]

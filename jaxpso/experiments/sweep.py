@@ -10,7 +10,7 @@ import pandas as pd
 from jaxpso.core.checks import warn, whole
 from jaxpso.experiments.folder import Location
 from jaxpso.experiments.grid import read_grid
-from jaxpso.experiments.inputs import read_methods, read_problems
+from jaxpso.experiments.inputs import read_methods, read_problems, require_known
 from jaxpso.experiments.sweeper import Sweeper
 from jaxpso.runtime.progress import progress_bar
 
@@ -64,6 +64,7 @@ def sweep(
         "stall": stall,
     }
     problems, methods, points = read_problems(problems), read_methods(methods), read_grid(grid)
+    require_known(methods.values(), points)
     columns = [name for name in ("x", "history") if name not in unwanted]
     with ExitStack() as held:
         sweeper = Sweeper(

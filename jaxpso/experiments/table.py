@@ -70,3 +70,13 @@ class Table:
         frame = pd.DataFrame(columns, copy=False)
         frame.attrs = {"complete": bool(self.done.all()), **self.layout.attrs()}
         return frame
+
+
+def merged(tables: Sequence[Table]) -> Table:
+    """The rows of several tables, each of one sweep, as one."""
+    whole = Table(Layout([table.layout.sweeps[0] for table in tables]))
+    for table in tables:
+        columns = table.columns(np.flatnonzero(table.done))
+        place = whole.layout.place(table.layout.sweeps[0])
+        whole.add(columns | {"row": whole.layout.find(place, columns["row"])})
+    return whole

@@ -1,0 +1,104 @@
+"""Iterated racing (López-Ibáñez et al., 2016) in a unit cube, with batches in place of steps.
+
+All the candidates of a race meet the same heats. After each stage the worse half is dropped, and
+the others get as many heats again. The next race is drawn around the last one's leaders.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import stats
+
+# `run(candidates, heats)` gives their losses, shaped `(candidates, runs in those heats)`.
+Run = Callable[[np.ndarray, range], np.ndarray]
+
+_FINALISTS = 4
+# The share of a race that the next one is drawn around.
+_PARENTS = 0.25
+# The least standard deviation of the draws, and the chance that a choice is drawn afresh.
+_NARROWEST, _REDRAWN = 0.03, 0.2
+# A candidate is not dropped on fewer runs than this, if there are heats enough.
+_FEWEST_RUNS = 4
+_FEWEST_HEATS_A_RACE = 40
+
+
+def races(
+    run: Run,
+    unordered: np.ndarray,
+    budget: int,
+    heat_size: int,
+    rng: np.random.Generator,
+    identity: Callable[[np.ndarray], object],
+) -> Iterator[np.ndarray]:
+    """Yield the leader after every stage. The last is the winner.
+
+    Args:
+        run: Makes the runs. Every heat is asked for once.
+        unordered: Which coordinates stand for choices, where near does not mean alike.
+        budget: The sum over candidates of the heats that they may run.
+        heat_size: The runs in a heat.
+        rng: The source of the candidates.
+        identity: Equal for candidates that stand for the same settings.
+    """
+    dims, used = len(unordered), 0
+    count = int(np.clip(budget // _FEWEST_HEATS_A_RACE, 1, 3 + math.log2(dims)))
+    order = np.zeros((0, dims))
+    for left in range(count, 0, -1):
+        allowance, last = budget // left, 2 if left == 1 else _FINALISTS
+        depth = math.ceil(_FEWEST_RUNS / heat_size)
+        size = _field(allowance // min(depth, max(1, allowance // _FEWEST_HEATS_A_RACE)), last)
+        field = _drawn(order, size, unordered, rng)
+        field = np.array(list({identity(u): u for u in field[::-1]}.values())[::-1])
+        order, losses = field, np.zeros((len(field), 0))
+        sizes = _halvings(len(field), last)
+        for stage, alive in enumerate(sizes):
+            heats = max(1, allowance // sum(_costs(sizes)[stage:]) * _costs(sizes)[stage] // alive)
+            if alive * heats > budget:
+                break
+            losses = np.hstack([losses[:alive], run(order[:alive], range(used, used + heats))])
+            places = np.argsort(stats.rankdata(losses, axis=0).mean(axis=1), kind="stable")
+            order[:alive], losses = order[places], losses[places]
+            used, allowance, budget = (
+                used + heats,
+                allowance - alive * heats,
+                budget - alive * heats,
+            )
+            yield order[0].copy()
+
+
+def _halvings(size: int, last: int) -> list[int]:
+    """How many candidates each stage has."""
+    return [size] if size <= last else [size, *_halvings(max(last, size // 2), last)]
+
+
+def _costs(sizes: list[int]) -> list[int]:
+    """What each stage costs, if the first has one heat and each doubles the heats so far."""
+    return [size * 2 ** max(0, stage - 1) for stage, size in enumerate(sizes)]
+
+
+def _field(allowance: int, last: int) -> int:
+    """The most candidates that a race can pay for."""
+    size = max(2, allowance // 2)
+    while size > 2 and sum(_costs(_halvings(size, last))) > allowance:
+        size -= 1
+    return size
+
+
+def _drawn(
+    order: np.ndarray, size: int, unordered: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A race's candidates, given those of the last one from best to worst."""
+    dims = len(unordered)
+    if not len(order):
+        strata = rng.permuted(np.tile(np.arange(size), (dims, 1)), axis=1).T
+        return (strata + rng.random((size, dims))) / size
+    parents = order[: max(_FINALISTS, round(_PARENTS * len(order)))]
+    weights = np.arange(len(parents), 0, -1) / (len(parents) * (len(parents) + 1) / 2)
+    centre = weights @ parents
+    spread = np.maximum(np.sqrt(weights @ (parents - centre) ** 2) / 2, _NARROWEST)
+    chosen = parents[rng.choice(len(parents), size, p=weights)]
+    near = np.clip(chosen + spread * rng.standard_normal((size, dims)), 0, 1)
+    redrawn = np.where(rng.random((size, dims)) < _REDRAWN, rng.random((size, dims)), chosen)
+    elites = [*order[: min(_FINALISTS, size // 3)], np.where(unordered, order[0], centre)]
+    return np.vstack([*elites, np.where(unordered, redrawn, near)])[:size]

@@ -1,0 +1,191 @@
+"""`tune`: good settings for a fraction of a grid's runs."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpso.core.checks import warn, whole
+from jaxpso.experiments.folder import Location
+from jaxpso.experiments.inputs import make_cells, read_methods, read_problems, settings_of
+from jaxpso.experiments.paired import Comparison, losses, median, signed_rank, signs
+from jaxpso.experiments.plan import Steady, padded_width
+from jaxpso.experiments.race import races
+from jaxpso.experiments.space import Space
+from jaxpso.experiments.study import Study
+from jaxpso.experiments.sweeper import Sweeper
+from jaxpso.experiments.table import Table, merged
+from jaxpso.methods.protocol import Method
+from jaxpso.runtime.progress import progress_bar
+
+# The races' runs are numbered from here, so a later sweep with the same seed has fresh ones too.
+FIRST_RACED_RUN = 1_000_000
+# The comparison gets this share of the budget, but a number of runs within these bounds.
+_COMPARED_SHARE, _COMPARED_RUNS = 0.1, (6, 100)
+# Problems are dealt into heats if that is the only way to afford so many for each setting.
+_HEATS_A_SETTING, _SMALLEST_HEAT = 150, 6
+_TYPICAL_STAGES = 20
+
+
+def tune(
+    problems: Any,
+    method: Any,
+    space: Any,
+    *,
+    total_runs: int = 2000,
+    seed: Any = 0,
+    iterations: int | None = None,
+    max_evaluations: int | None = None,
+    target: float | None = None,
+    stall: int | None = None,
+    dtype: Any = None,
+    out: Location | None = None,
+    progress: bool = True,
+    devices: Any = None,
+) -> Study:
+    """Find the settings of a method that do best across these problems, by racing candidates.
+
+    Candidates are ranked run for run, so the problems' scales do not matter. Of two runs that
+    reach `target`, the one with fewer evaluations wins. The other arguments are those of `sweep`.
+    Ctrl-C gives the leader so far, with a warning.
+
+    Args:
+        problems: `Problem`s or benchmarks' names, one or several.
+        method: A method or a preset's name. Its settings are the defaults that must be beaten.
+        space: For each setting, a `(low, high)` pair, a `range`, a `log` or a `choice`.
+        total_runs: The most runs on all the problems together, with the final comparison.
+        max_evaluations: The budget of each run. With only `iterations`, dearer settings win.
+        out: A folder that gets the runs as they come. The same call again resumes.
+    """
+    began = time.perf_counter()
+    problems, methods = read_problems(problems), read_methods(method)
+    if len(methods) > 1:
+        raise ValueError(f"tune takes one method, not {', '.join(methods)}. Tune each in turn.")
+    (base,) = methods.values()
+    space, total = Space(space, base), whole("total_runs", total_runs)
+    compared, heats = _share_out(total, len(problems), len(space.names))
+    budget = (total - 2 * compared * len(problems)) // len(heats[0])
+    limits = {
+        "iterations": iterations,
+        "max_evaluations": max_evaluations,
+        "target": target,
+        "stall": stall,
+    }
+    steady = Steady(max(map(padded_width, space.extremes)), math.ceil(budget / _TYPICAL_STAGES))
+    leader, comparison = None, None
+    with ExitStack() as held:
+        sweeper = Sweeper(held, problems, limits, seed=seed, dtype=dtype, devices=devices, out=out)
+        bar = held.enter_context(progress_bar(total, "run", progress and sweeper.team.index == 0))
+        track = _Track(sweeper, methods, heats, steady, bar.update)
+        try:
+            for coordinates in races(
+                lambda field, heats: track.race([space.point(u) for u in field], heats),
+                space.unordered,
+                budget,
+                len(heats[0]),
+                np.random.default_rng(sweeper.seed),
+                identity=lambda u: repr(space.point(u)),
+            ):
+                leader = space.point(coordinates)
+            assert leader is not None
+            comparison = track.compare(leader, _defaults(base, space.names), compared)
+        except KeyboardInterrupt:
+            if leader is None:
+                raise
+            resume = "Repeat the call to resume." if out else "With out=, tune can be resumed."
+            warn(f"Interrupted, so the best settings are only the leaders so far. {resume}")
+    table = merged(track.tables).frame(without=["x", "history"])
+    table.attrs["complete"] = comparison is not None
+    table.attrs["compile_seconds"] = sweeper.compile_seconds
+    table.attrs["run_seconds"] = time.perf_counter() - began - sweeper.compile_seconds
+    return Study(leader, make_cells([base], [leader])[0], table, comparison)
+
+
+def _share_out(total: int, problems: int, settings: int) -> tuple[int, list[range]]:
+    """The runs of each side of the comparison on each problem, and the problems of each heat."""
+    if total < (least := 8 * problems):
+        raise ValueError(
+            f"total_runs={total} is too few to race on {problems} problems and check the winner. "
+            f"It counts the runs on all of them: give at least {least}, and better {25 * least}."
+        )
+    affordable = total // (4 * problems)
+    compared = min(
+        int(np.clip(_COMPARED_SHARE * total / (2 * problems), *_COMPARED_RUNS)), affordable
+    )
+    wanted = _HEATS_A_SETTING * settings * problems / (total - 2 * compared * problems)
+    count = max(1, min(math.ceil(wanted), problems // _SMALLEST_HEAT))
+    return compared, [range(first, problems, count) for first in range(count)]
+
+
+def _defaults(method: Method, names: list[str]) -> dict[str, Any]:
+    """The method's own values, as far as a table can show them."""
+    own = settings_of(method)
+    return {name: own[name] for name in names if isinstance(own.get(name), int | float | str)}
+
+
+@dataclasses.dataclass
+class _Track:
+    """Runs candidates as sweeps. Heat `h` is one run on the problems `heats[h % len(heats)]`."""
+
+    sweeper: Sweeper
+    methods: dict[str, Method]
+    heats: list[range]
+    steady: Steady
+    advance: Callable[[int], Any]
+    tables: list[Table] = dataclasses.field(default_factory=list)
+
+    def race(self, points: list[dict[str, Any]], heats: range) -> np.ndarray:
+        """Each point's standings in these heats."""
+        count, found = len(self.heats), []
+        for heat in heats[:count]:
+            first = FIRST_RACED_RUN + heat // count
+            runs = range(first, first + len(range(heat, heats.stop, count)))
+            frame, rows = self._sweep(points, runs, self.heats[heat % count])
+            found.append(_standings(frame)[rows].reshape(len(points), -1))
+        return np.hstack(found)
+
+    def compare(self, winner: dict[str, Any], defaults: dict[str, Any], runs: int) -> Comparison:
+        """Test the winner against the defaults, on every problem."""
+        standings, values = [], []
+        for among in self.heats:
+            frame, rows = self._sweep([winner, defaults], range(runs), among)
+            standings.append(_standings(frame)[rows])
+            values.append((losses(frame) * signs(frame)).to_numpy()[rows])
+        ours, theirs = np.hstack(standings)
+        problem, run = np.indices(ours.shape).reshape(2, -1)
+        test = signed_rank(ours.ravel(), theirs.ravel(), problem=problem, run=run)
+        medians = [median(side) for side in np.hstack(values)]
+        return dataclasses.replace(test, median=medians[0], baseline_median=medians[1])
+
+    def _sweep(
+        self, points: list[dict[str, Any]], runs: range, among: range
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The table, and the numbers of its rows, shaped `(points, problems, runs)`."""
+        table = self.sweeper.run(
+            self.methods, points, runs, lambda _: lambda _: None, among=among, steady=self.steady
+        )
+        self.tables.append(table)
+        if self.sweeper.interrupted:
+            raise KeyboardInterrupt
+        self.advance(table.done.size)
+        rows = np.arange(table.done.size).reshape(len(among), -1, len(runs)).swapaxes(0, 1)
+        return table.frame(), rows[table.layout.cells_at_points()]
+
+
+def _standings(table: pd.DataFrame) -> np.ndarray:
+    """Each run's rank on its problem: by cost if it hit the target, or by violation and value."""
+    hit = table["status"] == "target"
+    keys = pd.DataFrame(
+        {
+            "cost": table["nfev"].where(hit, np.inf),
+            "violation": table.get("violation", 0.0),
+            "loss": losses(table).mask(hit, 0.0),
+        }
+    )
+    order = keys.fillna(np.inf).groupby(list(keys)).ngroup()
+    return order.groupby([table["problem"], table["dims"]]).rank().to_numpy()
