@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxpso.analysis.summary import summarize
     from jaxpso.experiments.folder import load
     from jaxpso.experiments.sweep import sweep
+    from jaxpso.experiments.tune import tune
 
 __version__ = "0.1.0"
 
@@ -65,6 +66,7 @@ __all__ = [
     "suite",
     "summarize",
     "sweep",
+    "tune",
 ]
 
 # These need pandas, SciPy or Matplotlib, so they load on first use.
@@ -77,6 +79,7 @@ _LAZY = {
     "report": "analysis.report",
     "summarize": "analysis.summary",
     "sweep": "experiments.sweep",
+    "tune": "experiments.tune",
 }
 
 
