@@ -7,6 +7,7 @@ from jaxpso.benchmarks.catalogue import benchmark
 from jaxpso.benchmarks.suites import suite
 from jaxpso.loop import State, init, run, step
 from jaxpso.methods.adaptive import AdaptiveCLUS
+from jaxpso.methods.auto import Auto
 from jaxpso.methods.clus import CLUS
 from jaxpso.methods.inertia import Inertia
 from jaxpso.methods.memetic import Memetic
@@ -39,6 +40,7 @@ __all__ = [
     "CLUS",
     "PSO",
     "AdaptiveCLUS",
+    "Auto",
     "Box",
     "Inertia",
     "Memetic",

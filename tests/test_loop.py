@@ -60,11 +60,10 @@ def test_the_loop_lowers_with_no_inner_loop_or_callback(name, platform):
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_keeps_float32_under_strict_promotion(name, x64):
-    from jaxpso.loop import begin
-    from jaxpso.methods.moves import prepare
+    from jaxpso.loop import _prepare, begin
 
     def first_step(key):
-        problem, method = prepare(jaxpso.Problem(sphere, BOX), PRESETS[name], np.float32)
+        problem, method = _prepare(jaxpso.Problem(sphere, BOX), name, np.float32)
         return jaxpso.step(key, begin(key, problem, method, 5, None), problem, method)
 
     with jax.numpy_dtype_promotion("strict"):

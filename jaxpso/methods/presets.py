@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxpso.core.checks import one_of
 from jaxpso.methods.adaptive import AdaptiveCLUS
+from jaxpso.methods.auto import Auto
 from jaxpso.methods.clus import CLUS
 from jaxpso.methods.lus import LUS
 from jaxpso.methods.memetic import Memetic
@@ -12,6 +13,7 @@ from jaxpso.methods.protocol import Method
 from jaxpso.methods.swarm import PSO
 
 PRESETS: dict[str, Method] = {
+    "auto": Auto(),
     "adaptive": PSO(16, 0.6, c1=1.2, c2=1.2, velocity_limit=0.4, local_search=AdaptiveCLUS()),
     "riw-pso": PSO(inertia="random"),
     "ldiw-pso": PSO(inertia="linear"),
