@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from jaxpso.analysis.summary import PROBLEM
 
 _DECADES = 24
+_LOG_RATIO = 20
 # The room that small text takes, in inches.
 _LETTER, _LINE = 0.072, 0.19
 
@@ -88,7 +89,7 @@ def _scale(values: Any) -> tuple[str, dict[str, float]]:
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     sizes = abs(values[values != 0])
-    if not sizes.size or values.max() <= 0 or sizes.max() < 100 * sizes.min():
+    if not sizes.size or values.max() < _LOG_RATIO * max(sizes.min(), -values.min()):
         return "linear", {}
     if values.min() > 0:
         return "log", {}

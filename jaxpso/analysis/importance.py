@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
+from jaxpso.analysis.bootstrap import MOST_UNITS
 from jaxpso.analysis.summary import coded, setting_columns
 
 _DEGREE = 8
 _INTERACTION_DEGREE = 3
 _MOST_ORDERS = 120
 _LEAST_FREEDOM = 8
+_RISK = 0.05
 
 
 def importance(table: pd.DataFrame) -> pd.DataFrame:
@@ -22,31 +25,33 @@ def importance(table: pd.DataFrame) -> pd.DataFrame:
     `method` counts as a setting. A run's result is its percentile on its problem, and the
     variation is that of the mean result between the combinations of settings. Two settings split
     what they explain only together. What chance would explain is taken off, so the shares add up
-    to less than 1 by the part of luck and of patterns too fine to fit. They hold for the ranges
-    that were swept, which may be a grid or a random design.
+    to less than 1 by the part of luck and of patterns too fine to fit, and a share that chance
+    could well have given is 0. They hold for the ranges that were swept, which may be a grid or a
+    random design.
     """
     rows = coded(table)
     design = table[setting_columns(table)][~rows["setting"].duplicated().to_numpy()]
     names = [name for name in design if design[name].nunique(dropna=False) > 1]
-    results, noise = _results(rows)
+    results, luck = _results(rows)
     shares = np.zeros(len(names))
     if np.ptp(results) > 1e-12:
-        shares = _shares(_terms(design, names), results - results.mean(), noise, len(names))
+        shares = _shares(_terms(design, names), results, luck, len(names))
     frame = pd.DataFrame({"setting": names, "share": shares})
     return frame.sort_values("share", ascending=False, kind="stable", ignore_index=True)
 
 
-def _results(rows: pd.DataFrame) -> tuple[np.ndarray, float]:
-    """Each combination's mean percentile, and the variance that luck gives such a mean."""
+def _results(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each combination's mean percentile, and each run's part in the luck of those means.
+
+    The luck is kept run by run, because combinations that differ in an idle setting share it.
+    """
     problem = rows.groupby("problem")["loss"]
     percentile = (problem.rank() - 0.5) / problem.transform("size")
-    runs = percentile.groupby([rows["setting"], rows["run"]]).mean()
-    residuals = runs - runs.groupby("setting").transform("mean")
-    shared = residuals.groupby("run").transform("mean")
-    settings = (runs - shared).groupby("setting")
-    freedom = len(runs) - settings.ngroups - rows["run"].max()
-    variance = ((residuals - shared) ** 2).sum() / freedom if freedom > 0 else 0
-    return settings.mean().to_numpy(), variance * (1 / settings.size()).mean()
+    runs = percentile.groupby([rows["setting"], rows["run"] % MOST_UNITS]).mean().unstack()
+    runs -= runs.sub(runs.mean(axis=1), axis=0).mean()
+    means, counts = runs.mean(axis=1), runs.count(axis=1)
+    luck = runs.sub(means, axis=0).div(np.sqrt(counts * (counts - 1)), axis=0).fillna(0)
+    return (means - means.mean()).to_numpy(), (luck - luck.mean()).to_numpy()
 
 
 def _terms(design: pd.DataFrame, names: list[str]) -> dict[frozenset[int], np.ndarray]:
@@ -83,33 +88,41 @@ def _basis(design: pd.DataFrame, name: str, settings: int) -> np.ndarray:
 
 
 def _shares(
-    terms: dict[frozenset[int], np.ndarray], results: np.ndarray, noise: float, count: int
+    terms: dict[frozenset[int], np.ndarray], results: np.ndarray, luck: np.ndarray, count: int
 ) -> np.ndarray:
     """Shapley's shares: what a setting adds to a fit, averaged over the orders of adding them."""
     owners = [owner for owner, term in terms.items() for _ in term.T]
     regressors = np.concatenate(list(terms.values()), axis=1)
     regressors -= regressors.mean(axis=0)
-    gram, moments, total = regressors.T @ regressors, regressors.T @ results, results @ results
+    gram, moments = regressors.T @ regressors, regressors.T @ np.column_stack([results, luck])
 
     @functools.cache
     def fit(settings: frozenset[int]) -> np.ndarray:
-        """The sum of squares that these settings explain, and the degrees of freedom it takes."""
+        """The squares that these settings explain of results and of luck, and the freedom spent."""
         used = np.flatnonzero([owner <= settings for owner in owners])
         sizes, directions = np.linalg.eigh(gram[np.ix_(used, used)])
         kept = sizes > 1e-10 * sizes.max(initial=0)
-        return np.array(
-            [np.sum((moments[used] @ directions[:, kept]) ** 2 / sizes[kept]), sum(kept)]
-        )
+        squares = (moments[used].T @ directions[:, kept]) ** 2 @ (1 / sizes[kept])
+        return np.array([squares[0], squares[1:].sum(), kept.sum()])
 
-    explained, spent = fit(frozenset(range(count)))
-    if (freedom := len(results) - 1 - spent) >= _LEAST_FREEDOM:
-        noise = (total - explained) / freedom
     orders: list[Any] = list(itertools.islice(itertools.permutations(range(count)), _MOST_ORDERS))
     if math.factorial(count) > _MOST_ORDERS:
         orders = list(np.random.default_rng(0).permuted(orders, axis=1))
-    gains = np.zeros(count)
+    added = np.zeros((count, 3))
     for order in orders:
-        fits = np.array([fit(frozenset(order[:n])) for n in range(count + 1)])
-        gains[list(order)] += np.diff(fits[:, 0] - noise * fits[:, 1]) / len(orders)
-    gains = np.maximum(gains, 0)
+        fits = [fit(frozenset(order[:n])) for n in range(count + 1)]
+        added[list(order)] += np.diff(fits, axis=0) / len(orders)
+    # A setting may stand out from chance alone, or only with its interactions.
+    alone = np.array([fit(frozenset([i])) for i in range(count)])
+    explained, chance, spent = np.moveaxis([alone, added], -1, 0)
+    total, levels = results @ results, np.maximum(spent[0], 1)
+    freedom = levels * (luck.shape[1] - 1)
+    if (left := len(results) - 1 - spent[1].sum()) >= _LEAST_FREEDOM:
+        # What is too fine to fit acts as more noise.
+        unfitted = total - explained[1].sum() - (np.sum(luck**2) - chance[1].sum())
+        chance = chance + spent * max(unfitted, 0) / left
+        freedom[freedom == 0] = left
+    bar = np.where(freedom > 0, stats.f.isf(_RISK, levels, freedom), 1)
+    real = (explained > bar * chance + 1e-12 * total).any(axis=0)
+    gains = real * np.maximum(explained[1] - chance[1], 0)
     return gains / max(total, gains.sum())

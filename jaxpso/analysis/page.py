@@ -34,7 +34,7 @@ _RULES = {
     ".text": "text-align: left",
     ".marked td": "background: #fff3d1",
     ".panels": "display: grid; gap: .5rem; "
-    "grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr))",
+    "grid-template-columns: repeat(auto-fit, minmax(min(100%, 20rem), 1fr))",
     "img": "width: 100%; max-width: 30rem",
     ".key": "display: flex; flex-wrap: wrap; gap: 0 1.2rem; font-size: 14px; max-width: none",
     ".key i": "display: inline-block; width: 1.4em; height: 3px; margin: 0 .4em .3em 0",
@@ -50,6 +50,12 @@ def _cell(value: Any, decimals: int | None) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     return f"{value:,}" if isinstance(value, int) else html.escape(drawing.text(value))
+
+
+def _heading(name: Any) -> str:
+    """A column's name, which may break after a word if it is long."""
+    text = html.escape(str(name))
+    return text.replace("_", "_<wbr>") if len(text) > 8 else text
 
 
 def _markup(part: str | list[str]) -> str:
@@ -110,7 +116,7 @@ class Page:
             cells = (f"<{tag}{k}>{text}</{tag}>" for k, text in zip(kinds, texts, strict=True))
             return ('<tr class="marked">' if mark else "<tr>") + "".join(cells) + "</tr>"
 
-        rows = [row("th", (html.escape(str(c)).replace("_", "_<wbr>") for c in shown), False)]
+        rows = [row("th", map(_heading, shown), False)]
         for values, mark in zip(shown.astype(object).to_numpy(), marks, strict=False):
             rows.append(row("td", map(_cell, values, places), mark))
         cut = f"The first {len(shown)} of {len(table):,} rows. " if len(shown) < len(table) else ""

@@ -14,6 +14,9 @@ from jaxpso.analysis.summary import coded, ranked, setting_columns
 # The chance of losing the true best. Each of the two tests that can drop it gets half.
 _RISK = 0.05
 _NORMAL_RISK = stats.norm.isf(_RISK)
+# Resampled ranks cling to the observed order where settings are nearly equal, so an interval has
+# to hold this share of them to cover the truth 95% of the time.
+_HELD = 0.99
 
 
 def rank(table: pd.DataFrame, statistic: str = "mean") -> pd.DataFrame:
@@ -54,6 +57,7 @@ class _Resamples:
 
     The gaps are over the problems that both have. They are taken once as they are, and once with
     the noise magnified until a plain test at `_RISK` is as strict as Dunnett's over all settings.
+    For the interval, the noise is magnified as Student's t asks with so few runs.
     """
 
     def __init__(
@@ -65,7 +69,7 @@ class _Resamples:
         # A bootstrap understates the variance by the factor (runs - 1) / runs.
         unbiased = np.sqrt(runs / freedom)
         magnify = unbiased * [_dunnett(count, n) / _NORMAL_RISK for n in freedom]
-        self._widen = unbiased * stats.t.isf(0.025, freedom) / stats.norm.isf(0.025)
+        widen = unbiased * stats.t.isf(0.025, freedom) / stats.norm.isf(0.025)
         self._repeated = runs > 1
         self._gaps = {rival: np.zeros((2, len(weights), count)) for rival in rivals}
         sums, reach, seen = np.zeros((len(weights), count)), np.zeros((2, count)), np.zeros(count)
@@ -73,19 +77,20 @@ class _Resamples:
             present = np.unique(own["setting"])
             values = bootstrap.resample(own, weights, statistic)
             with np.errstate(invalid="ignore", over="ignore"):
-                magnified = values[0] + magnify[present] * (values - values[0])
-            magnified = np.where(np.isfinite(magnified), magnified, values)
-            ranks = stats.rankdata([values, magnified], axis=-1)
-            sums[:, present] += ranks[0]
+                noisier = [values[0] + f[present] * (values - values[0]) for f in (magnify, widen)]
+            ranks = stats.rankdata(
+                [values, *np.where(np.isfinite(noisier), noisier, values)], axis=-1
+            )
+            sums[:, present] += ranks[2]
             reach[:, present] += ranks.min(axis=(0, 1)), ranks.max(axis=(0, 1))
             seen[present] += 1
             for rival in set(rivals).intersection(present):
-                self._gaps[rival][..., present] += ranks - ranks[..., present == rival]
+                self._gaps[rival][..., present] += ranks[:2] - ranks[:2, :, present == rival]
         self._mean_ranks, self._reach = sums / seen, reach / seen
 
     def interval(self, mean_rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Symmetric about the mean rank, but within the ranks that occurred on each problem."""
-        half = self._widen * np.quantile(abs(self._mean_ranks - mean_rank), 0.95, axis=0)
+        half = np.quantile(abs(self._mean_ranks - mean_rank), _HELD, axis=0)
         low = np.clip(self._reach[0], mean_rank - half, mean_rank)
         high = np.clip(self._reach[1], mean_rank, mean_rank + half)
         return np.where(self._repeated, low, 1), np.where(self._repeated, high, len(mean_rank))

@@ -145,7 +145,7 @@ def _tests(table: pd.DataFrame, best: str, others: list[str], over: str) -> pd.D
     tests = pd.DataFrame([dataclasses.asdict(compare(table, best, m, over=over)) for m in others])
     # The best was picked by the same data, so the pairs that are not shown count too.
     unseen = np.ones(len(others) * (len(others) - 1) // 2)
-    tests.insert(5, "p_corrected", holm(np.append(tests["p_value"], unseen))[: len(others)])
+    tests.insert(0, "p_corrected", holm(np.append(tests["p_value"], unseen))[: len(others)])
     return pd.concat([pd.DataFrame({"baseline": others, "over": over}), tests], axis=1)
 
 
@@ -194,13 +194,14 @@ def _runs(page: Page, table: pd.DataFrame, ranking: pd.DataFrame) -> None:
 
 
 def _from_optimum(draw: Any, rows: pd.DataFrame, **options: Any) -> Any:
-    """Draw one problem's runs, as distances from its optimum if that is known."""
-    optimum, sign = curves.known_optima(rows)[0], signs(rows)[0]
-    if np.isnan(optimum):
+    """Draw one problem's runs as gaps to its optimum. Curves make do with the best value found."""
+    known, optimum = np.isfinite(curves.known_optima(rows)[0]), curves.optima(rows)[0]
+    if not known and (draw is plot.box or not np.isfinite(optimum)):
         return draw(rows, **options)
-    gaps = rows.assign(fun=curves.gap(rows["fun"], optimum, sign), maximize=False)
+    gap = functools.partial(curves.gap, optimum=optimum, sign=signs(rows)[0])
+    gaps = rows.assign(fun=gap(rows["fun"]), maximize=False)
     if draw is plot.convergence:
-        gaps["history"] = rows["history"].map(lambda values: curves.gap(values, optimum, sign))
+        gaps["history"] = rows["history"].map(gap)
     ax = draw(gaps, **options)
-    ax.set_ylabel("gap to the optimum")
+    ax.set_ylabel(f"gap to the {'optimum' if known else 'best found'}")
     return ax
