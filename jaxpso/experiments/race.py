@@ -1,7 +1,7 @@
 """Iterated racing (López-Ibáñez et al., 2016) in a unit cube, with batches in place of steps.
 
-All the candidates of a race meet the same heats. After each stage the worse half is dropped, and
-the others get as many heats again. The next race is drawn around the last one's leaders.
+All the candidates of a race meet the same heats. After each stage the best third goes on, and
+gets as many heats again. The next race is drawn around the last one's leaders.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import stats
 
-# `run(candidates, heats)` gives their losses, shaped `(candidates, runs in those heats)`.
+# `run(candidates, heats)` gives sums over the runs, shaped `(candidates, problems, criteria)`.
 Run = Callable[[np.ndarray, range], np.ndarray]
 
 _FINALISTS = 4
@@ -50,26 +50,30 @@ def races(
         size = _field(allowance // min(depth, max(1, allowance // _FEWEST_HEATS_A_RACE)), last)
         field = _drawn(order, size, unordered, rng)
         field = np.array(list({identity(u): u for u in field[::-1]}.values())[::-1])
-        order, losses = field, np.zeros((len(field), 0))
-        sizes = _halvings(len(field), last)
+        order, sums, sizes = field, np.zeros((len(field), 1, 1)), _stages(len(field), last)
         for stage, alive in enumerate(sizes):
-            heats = max(1, allowance // sum(_costs(sizes)[stage:]) * _costs(sizes)[stage] // alive)
-            if alive * heats > budget:
+            costs = _costs(sizes)[stage:]
+            heats = max(1, allowance * costs[0] // sum(costs) // alive)
+            if (cost := alive * heats) > budget:
                 break
-            losses = np.hstack([losses[:alive], run(order[:alive], range(used, used + heats))])
-            places = np.argsort(stats.rankdata(losses, axis=0).mean(axis=1), kind="stable")
-            order[:alive], losses = order[places], losses[places]
-            used, allowance, budget = (
-                used + heats,
-                allowance - alive * heats,
-                budget - alive * heats,
-            )
+            sums = sums[:alive] + run(order[:alive], range(used, used + heats))
+            best_first = np.argsort(places(sums).mean(axis=1), kind="stable")
+            order[:alive], sums = order[best_first], sums[best_first]
+            used, allowance, budget = used + heats, allowance - cost, budget - cost
             yield order[0].copy()
 
 
-def _halvings(size: int, last: int) -> list[int]:
+def places(scores: np.ndarray) -> np.ndarray:
+    """Ranks along the first axis. Of the criteria on the last, each breaks the ties before it."""
+    ranks = np.zeros(scores.shape[:-1])
+    for criterion in np.moveaxis(scores, -1, 0):
+        ranks = stats.rankdata(2 * len(scores) * ranks + stats.rankdata(criterion, axis=0), axis=0)
+    return ranks
+
+
+def _stages(size: int, last: int) -> list[int]:
     """How many candidates each stage has."""
-    return [size] if size <= last else [size, *_halvings(max(last, size // 2), last)]
+    return [size] if size <= last else [size, *_stages(max(last, size // 3), last)]
 
 
 def _costs(sizes: list[int]) -> list[int]:
@@ -79,8 +83,8 @@ def _costs(sizes: list[int]) -> list[int]:
 
 def _field(allowance: int, last: int) -> int:
     """The most candidates that a race can pay for."""
-    size = max(2, allowance // 2)
-    while size > 2 and sum(_costs(_halvings(size, last))) > allowance:
+    size = max(2, allowance)
+    while size > 2 and sum(_costs(_stages(size, last))) > allowance:
         size -= 1
     return size
 
@@ -96,7 +100,7 @@ def _drawn(
     parents = order[: max(_FINALISTS, round(_PARENTS * len(order)))]
     weights = np.arange(len(parents), 0, -1) / (len(parents) * (len(parents) + 1) / 2)
     centre = weights @ parents
-    spread = np.maximum(np.sqrt(weights @ (parents - centre) ** 2) / 2, _NARROWEST)
+    spread = np.maximum(np.sqrt(weights @ (parents - centre) ** 2), _NARROWEST)
     chosen = parents[rng.choice(len(parents), size, p=weights)]
     near = np.clip(chosen + spread * rng.standard_normal((size, dims)), 0, 1)
     redrawn = np.where(rng.random((size, dims)) < _REDRAWN, rng.random((size, dims)), chosen)

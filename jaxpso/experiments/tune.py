@@ -15,11 +15,12 @@ from jaxpso.experiments.folder import Location
 from jaxpso.experiments.inputs import make_cells, read_methods, read_problems, settings_of
 from jaxpso.experiments.paired import Comparison, losses, median, signed_rank, signs
 from jaxpso.experiments.plan import Steady, padded_width
-from jaxpso.experiments.race import races
+from jaxpso.experiments.race import places, races
 from jaxpso.experiments.space import Space
 from jaxpso.experiments.study import Study
 from jaxpso.experiments.sweeper import Sweeper
 from jaxpso.experiments.table import Table, merged
+from jaxpso.methods.inertia import Inertia, as_inertia
 from jaxpso.methods.protocol import Method
 from jaxpso.runtime.progress import progress_bar
 
@@ -29,7 +30,8 @@ FIRST_RACED_RUN = 1_000_000
 _COMPARED_SHARE, _COMPARED_RUNS = 0.1, (6, 100)
 # Problems are dealt into heats if that is the only way to afford so many for each setting.
 _HEATS_A_SETTING, _SMALLEST_HEAT = 150, 6
-_TYPICAL_STAGES = 20
+_TYPICAL_STAGES = 16
+_CRITERIA = ["failed", "violation", "loss", "cost"]
 
 
 def tune(
@@ -50,9 +52,9 @@ def tune(
 ) -> Study:
     """Find the settings of a method that do best across these problems, by racing candidates.
 
-    Candidates are ranked run for run, so the problems' scales do not matter. Of two runs that
-    reach `target`, the one with fewer evaluations wins. The other arguments are those of `sweep`.
-    Ctrl-C gives the leader so far, with a warning.
+    As in `rank`, candidates are ranked on each problem by their mean final value, and the lowest
+    mean rank wins. Of those that always reach `target`, the quickest wins. The other arguments
+    are those of `sweep`. Ctrl-C gives the leader so far, with a warning.
 
     Args:
         problems: `Problem`s or benchmarks' names, one or several.
@@ -125,6 +127,8 @@ def _share_out(total: int, problems: int, settings: int) -> tuple[int, list[rang
 def _defaults(method: Method, names: list[str]) -> dict[str, Any]:
     """The method's own values, as far as a table can show them."""
     own = settings_of(method)
+    if isinstance(weight := own.get("inertia"), Inertia):
+        own["inertia"] = weight.start if weight == as_inertia(weight.start) else weight
     return {name: own[name] for name in names if isinstance(own.get(name), int | float | str)}
 
 
@@ -140,32 +144,30 @@ class _Track:
     tables: list[Table] = dataclasses.field(default_factory=list)
 
     def race(self, points: list[dict[str, Any]], heats: range) -> np.ndarray:
-        """Each point's standings in these heats."""
-        count, found = len(self.heats), []
+        """Each point's criteria on each problem, added up over these heats."""
+        count = len(self.heats)
+        sums = np.zeros((len(points), sum(map(len, self.heats)), len(_CRITERIA)))
         for heat in heats[:count]:
-            first = FIRST_RACED_RUN + heat // count
+            first, among = FIRST_RACED_RUN + heat // count, self.heats[heat % count]
             runs = range(first, first + len(range(heat, heats.stop, count)))
-            frame, rows = self._sweep(points, runs, self.heats[heat % count])
-            found.append(_standings(frame)[rows].reshape(len(points), -1))
-        return np.hstack(found)
+            sums[:, among] = self._sweep(points, runs, among)[0].sum(axis=1)
+        return sums
 
     def compare(self, winner: dict[str, Any], defaults: dict[str, Any], runs: int) -> Comparison:
         """Test the winner against the defaults, on every problem."""
-        standings, values = [], []
-        for among in self.heats:
-            frame, rows = self._sweep([winner, defaults], range(runs), among)
-            standings.append(_standings(frame)[rows])
-            values.append((losses(frame) * signs(frame)).to_numpy()[rows])
-        ours, theirs = np.hstack(standings)
-        problem, run = np.indices(ours.shape).reshape(2, -1)
+        parts = [self._sweep([winner, defaults], range(runs), among) for among in self.heats]
+        criteria, values = (np.concatenate(side, axis=2) for side in zip(*parts, strict=True))
+        ours, theirs = np.split(places(np.concatenate(criteria)), 2)
+        run, problem = np.indices(ours.shape).reshape(2, -1)
         test = signed_rank(ours.ravel(), theirs.ravel(), problem=problem, run=run)
-        medians = [median(side) for side in np.hstack(values)]
-        return dataclasses.replace(test, median=medians[0], baseline_median=medians[1])
+        return dataclasses.replace(
+            test, median=median(values[0]), baseline_median=median(values[1])
+        )
 
     def _sweep(
         self, points: list[dict[str, Any]], runs: range, among: range
-    ) -> tuple[pd.DataFrame, np.ndarray]:
-        """The table, and the numbers of its rows, shaped `(points, problems, runs)`."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The criteria and the final values, whose first axes are `(points, runs, problems)`."""
         table = self.sweeper.run(
             self.methods, points, runs, lambda _: lambda _: None, among=among, steady=self.steady
         )
@@ -173,19 +175,21 @@ class _Track:
         if self.sweeper.interrupted:
             raise KeyboardInterrupt
         self.advance(table.done.size)
-        rows = np.arange(table.done.size).reshape(len(among), -1, len(runs)).swapaxes(0, 1)
-        return table.frame(), rows[table.layout.cells_at_points()]
+        rows = np.arange(table.done.size).reshape(len(among), -1, len(runs)).transpose(1, 2, 0)
+        frame, rows = table.frame(), rows[table.layout.cells_at_points()]
+        return _criteria(frame)[rows], (losses(frame) * signs(frame)).to_numpy()[rows]
 
 
-def _standings(table: pd.DataFrame) -> np.ndarray:
-    """Each run's rank on its problem: by cost if it hit the target, or by violation and value."""
-    hit = table["status"] == "target"
-    keys = pd.DataFrame(
-        {
-            "cost": table["nfev"].where(hit, np.inf),
-            "violation": table.get("violation", 0.0),
-            "loss": losses(table).mask(hit, 0.0),
-        }
-    )
-    order = keys.fillna(np.inf).groupby(list(keys)).ngroup()
-    return order.groupby([table["problem"], table["dims"]]).rank().to_numpy()
+def _criteria(table: pd.DataFrame) -> np.ndarray:
+    """What the runs are judged by. Going beyond the target gains nothing, but being quick does."""
+    loss, target = losses(table).to_numpy(), table.attrs["setup"]["target"]
+    if target is not None:
+        loss = np.where(table["status"] == "target", 0, loss - target * signs(table))
+    failed = ~np.isfinite(loss)
+    criteria = {
+        "failed": failed,
+        "violation": table.get("violation", 0.0),
+        "loss": np.where(failed, 0, loss),
+        "cost": table["nfev"] * (target is not None),
+    }
+    return pd.DataFrame(criteria).fillna(np.inf)[_CRITERIA].to_numpy(float)
