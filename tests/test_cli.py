@@ -1,8 +1,13 @@
+import sys
+
 import pytest
 
 import jaxpso
 from jaxpso.benchmarks.catalogue import CATALOGUE
 from jaxpso.cli import main
+from jaxpso.cli.parser import make_parser
+from jaxpso.cli.problems import read_problems
+from jaxpso.cli.values import grid_values
 from jaxpso.methods.presets import PRESETS
 
 
@@ -36,10 +41,84 @@ def test_sweep_and_report(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("text", "integers", "expected"),
+    [
+        ("1,2.5,none,linear,2.5", False, [1, 2.5, None, "linear"]),
+        ("8:10,20", False, [8, 9, 10, 20]),
+        ("-0.1:0.3:5", False, [-0.1, 0, 0.1, 0.2, 0.3]),
+        ("log:0.5:8:5", False, [0.5, 1, 2, 4, 8]),
+        ("log:1e-3:1e-2:3", False, [0.001, 0.003162, 0.01]),
+        ("0,log:1:10:8", True, [0, 1, 2, 3, 4, 5, 7, 10]),
+    ],
+)
+def test_grid_values(text, integers, expected):
+    assert grid_values(text, integers) == expected
+
+
+MODEL = """
+import jaxpso
+def hill(x): return 3 - (x["a"] - 0.5) ** 2 - abs(x["n"] - 2)
+def bowl(x): return ((x + 1) ** 2).sum()
+both = [jaxpso.Problem(bowl, [(-2, 2)] * dims) for dims in (1, 3)]
+"""
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "my_model.py").write_text(MODEL)
+    yield
+    sys.modules.pop("my_model", None)
+
+
+@pytest.mark.usefixtures("model")
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("paper --dims 3", 21),
+        ("bbob sphere --dims 2 3 --instances 1-3 7 --functions 15:16", 2 * 4 * 2 + 2),
+        ("my_model:bowl --bounds=-5:5 --dims 2 3 4", 3),
+        ("my_model.py:both", 2),
+    ],
+)
+def test_suites_and_modules(words, expected):
+    problems = read_problems(make_parser().parse_args(["sweep", "--out", "x", *words.split()]))
+    assert len({(problem.name, problem.dims) for problem in problems}) == expected
+
+
+@pytest.mark.usefixtures("model")
+def test_run_and_tune_on_the_users_functions(capsys):
+    command = "run my_model:hill --bounds a=log:1e-3:9 n=int:1:8 --maximize --method riw-pso"
+    assert main([*command.split(), "--iterations", "100", "--runs", "2"]) == 0
+    printed = {line[:24].strip(): line[24:] for line in capsys.readouterr().out.splitlines()}
+    assert float(printed["best"]) == pytest.approx(3)
+
+    command = "tune my_model:bowl --bounds -5:5 -2:1 --method riw-pso --space c1=0:2 c2=log:.1:2"
+    assert main([*command.split(), *["--total-runs", "60", "--iterations", "9", "--out", "s"]]) == 0
+    problem = jaxpso.Problem(sys.modules["my_model"].bowl, [(-5, 5), (-2, 1)])
+    space = {"c1": (0, 2), "c2": jaxpso.log(0.1, 2)}
+    study = jaxpso.tune(problem, "riw-pso", space, total_runs=60, iterations=9)
+    assert capsys.readouterr().out == f"{study}\n"
+    assert len(jaxpso.load("s")) == len(study.table)
+
+
+@pytest.mark.usefixtures("model")
+@pytest.mark.parametrize(
     ("command", "message"),
     [
+        ("run bbob", "24 problems"),
+        ("run booth --dims 3", "has 2 dimensions"),
+        ("run sphere --instances 2", "only for bbob"),
+        ("run my_model:bowl", "needs bounds"),
+        ("run my_model:bowl --bounds 0:1 0:1 --dims 3", "does not fit"),
+        ("run my_model:bwl", "Did you mean 'bowl'"),
+        ("run nowhere:bowl", "Cannot import"),
+        ("sweep sphere --out x --grid c1=0.5:2", "How many values"),
+        ("sweep sphere --out x --grid c1=log:0:2:3", "above 0"),
+        ("tune sphere --space c1=2:1", "low is above its high"),
         ("run spere", "Did you mean 'sphere'"),
-        ("run sphere --set c1", "as in max_r=1,2,4"),
+        ("run sphere --set c1", "as in max_r=1"),
         ("report nowhere", "no sweep"),
         ("reproduce --tables 3", "Unknown table"),
         ("reproduce --tables 11 --dims 30", "no cell"),

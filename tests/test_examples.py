@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT
 
 import jaxpso
-from jaxpso.cli import _parser
+from jaxpso.cli.parser import make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -58,7 +58,7 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
 def test_the_commands_and_paths_in_the_docs_exist(page):
     commands = "".join(samples(page, "sh")).replace("\\\n", "")
     for command in re.findall(r"(?:^|srun |bin/)jaxpso (\w[^#\n]*)", commands, re.M):
-        _parser().parse_args(shlex.split(command))
+        make_parser().parse_args(shlex.split(command))
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
