@@ -1,11 +1,13 @@
 """A sweep in sentences: which settings, how sure, which matter, and where to look next."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
 from jaxpso.analysis.drawing import text
-from jaxpso.analysis.summary import PROBLEM, losses, numbered, setting_columns
+from jaxpso.analysis.finalists import Finalists
+from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns
+from jaxpso.experiments.paired import losses
 
 _SMALL_SHARE = 0.02
 _UNLIKE_COSTS = 1.2
@@ -13,9 +15,21 @@ _UNLIKE_COSTS = 1.2
 _EDGE = 0.05
 
 
-def advise(table: pd.DataFrame, ranking: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
-    """The advice, from the table's `rank` and `importance`."""
+def advise(
+    table: pd.DataFrame, ranking: pd.DataFrame, shares: pd.DataFrame, tuned: Finalists | None
+) -> list[str]:
+    """The advice, from the table's `rank`, `importance` and `finalists`."""
     settings = setting_columns(table)
+    if tuned:
+        winner_first = tuned.first_in(ranking)
+        return [
+            f"Best: {_named(winner_first, settings)}, the winner of a race among "
+            f"{count(len(ranking), 'setting')}.",
+            _verdict(winner_first, settings, tuned),
+            *_what_matters(shares),
+            *_edges(winner_first.assign(tied=False), settings),
+            *_cautions(table, ranking),
+        ]
     if len(ranking) == 1:
         only = f"Only {_named(ranking, settings)} was run, so there is nothing to choose between."
         return [only, *_cautions(table, ranking)]
@@ -25,7 +39,7 @@ def advise(table: pd.DataFrame, ranking: pd.DataFrame, shares: pd.DataFrame) -> 
         f"{best['mean_rank']:.1f} (95% interval {best['low']:.1f} to {best['high']:.1f})."
     )
     # Where nothing can be told apart, the best's place in the grid means nothing.
-    edges = [] if ranking["tied"].all() else _edges(ranking, settings)
+    edges: Iterable[str] = [] if ranking["tied"].all() else _edges(ranking, settings)
     certainty = _certainty(ranking, settings, table["run"].nunique())
     return [choice, certainty, *_what_matters(shares), *edges, *_cautions(table, ranking)]
 
@@ -66,6 +80,17 @@ def _certainty(ranking: pd.DataFrame, settings: list[str], runs: int) -> str:
     return f"It beats {worse} beyond chance, but {others}. More runs may tell these apart."
 
 
+def _verdict(ranking: pd.DataFrame, settings: list[str], tuned: Finalists) -> str:
+    if (test := tuned.test) is None:
+        return "Those are the defaults: the race found nothing better."
+    verdict = "is better than" if test.z < 0 else "is worse than"
+    return (
+        f"On fresh seeds it {verdict if test.p_value < 0.05 else 'cannot be told from'} the "
+        f"defaults, {_named(ranking, settings, 1)}: {count(test.better, 'run')} won, "
+        f"{test.worse:,} lost and {test.ties:,} tied (p = {test.p_value:.2g})."
+    )
+
+
 def _span(values: pd.Series) -> str:
     if values.empty:
         return ""
@@ -104,7 +129,7 @@ def _edges(ranking: pd.DataFrame, settings: list[str]) -> Iterator[str]:
             continue
         end, opposite = ("low", "high") if place.iloc[0] < 0.5 else ("high", "low")
         among = "" if place.iloc[0] in (0, 1) else "near "
-        sentence = f"{name}={text(best)} is on the grid's edge, {among}the {end}est value tried"
+        sentence = f"{name}={text(best)} is on the edge, {among}the {end}est value tried"
         if (own["tied"] & (abs(place - place.iloc[0]) > 0.5)).any():
             yield f"{sentence}, but that may be luck: {opposite} values are tied with it."
         else:
@@ -121,6 +146,17 @@ def _cautions(table: pd.DataFrame, ranking: pd.DataFrame) -> Iterator[str]:
         yield (
             f"Some problems lack {count(partial, 'setting')}. Ranks on those problems are among "
             "fewer, so the mean ranks are not all on one footing."
+        )
+    runs = table.groupby(numbered(table, PROBLEM + setting_columns(table))).size()
+    if runs.max() >= 2 * runs.min():
+        yield (
+            f"Cells have from {runs.min():,} to {runs.max():,} runs. One with few runs may stand "
+            "high in the ranking by luck."
+        )
+    if "status" in table and (stopped := (table["status"] == "target").sum()):
+        yield (
+            f"{count(stopped, 'run')} stopped at the target. The ranking is by final value, which "
+            "does not show who got there sooner: for that, see the evaluations of each cell."
         )
     spent = table["nfev"].where(table["status"] == "budget") if "status" in table else table["nfev"]
     costs = spent.groupby(problem).agg(["min", "max"]).dropna()

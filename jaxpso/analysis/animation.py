@@ -72,7 +72,7 @@ def animate(
 def _contours(ax: Axes, problem: Problem) -> None:
     sides = np.linspace(problem.box.lower, problem.box.upper, _RESOLUTION)
     grid = np.stack(np.meshgrid(*sides.T), axis=-1)
-    points = grid.reshape(-1, 2)
+    points: Any = grid.reshape(-1, 2)
     if problem._integrality is not None:
         points = np.where(problem._integrality, jax.vmap(problem._snap)(points), points)
     points, place = np.unique(points, axis=0, return_inverse=True)
@@ -96,6 +96,7 @@ def _name_axes(ax: Axes, box: Box) -> None:
     for path, i in jax.tree.leaves_with_path(structure.unflatten([0, 1])):
         name = path[0].key if box._layout.scales else f"x{jax.tree_util.keystr(path)}"
         axes[i].set_label_text(drawing.plain(name))
+    ticks: Any
     for i, scale, terms in box._scaled():
         low, high = box.lower[i], box.upper[i]
         if isinstance(scale, LogScale):

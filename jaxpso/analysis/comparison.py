@@ -1,61 +1,15 @@
 """Wilcoxon's signed-rank test between two methods or settings."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpso.analysis.summary import PROBLEM, losses, numbered, setting_columns, signs
+from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns
 from jaxpso.core.checks import one_of
-
-
-@dataclasses.dataclass(frozen=True)
-class Comparison:
-    """In how many pairs the first side is `better`, `worse` or tied, and the test of it.
-
-    `z` is negative when the first side is better. `z` and the two-sided `p_value` use the normal
-    approximation, with ties dropped and no continuity correction. `effect_size` is
-    `r = |z| / sqrt(2 * n)`, where `n` counts the problems or the runs.
-    """
-
-    better: int
-    worse: int
-    ties: int
-    z: float
-    p_value: float
-    effect_size: float
-    median: float
-    baseline_median: float
-
-
-def signed_rank(values: Any, baseline: Any, *, problem: Any = 0, run: Any = None) -> Comparison:
-    """Test paired values, of which the lower is better.
-
-    Differences are ranked within each `problem`. Pairs with the same `run` may depend on each
-    other, so their signed ranks are added and count as one observation. With one pair for each
-    run, this is Wilcoxon's test.
-    """
-    values, baseline = np.asarray(values, float), np.asarray(baseline, float)
-    with np.errstate(invalid="ignore", over="ignore"):
-        difference = np.where(values == baseline, 0, values - baseline)
-    run = np.arange(len(values)) if run is None else run
-    pairs = pd.DataFrame({"size": abs(difference), "problem": problem, "run": run})
-    ranks = pairs[difference != 0].groupby("problem")["size"].rank().reindex(pairs.index)
-    sums = (ranks * np.sign(difference)).groupby(pairs["run"]).sum()
-    z = float(sums.sum() / math.sqrt((sums**2).sum())) if sums.any() else 0.0
-    return Comparison(
-        better=int((difference < 0).sum()),
-        worse=int((difference > 0).sum()),
-        ties=int((difference == 0).sum()),
-        z=z,
-        p_value=math.erfc(abs(z) / math.sqrt(2)),
-        effect_size=abs(z) / math.sqrt(2 * len(sums)),
-        median=_median(values),
-        baseline_median=_median(baseline),
-    )
+from jaxpso.experiments.paired import Comparison, losses, median, signed_rank, signs
 
 
 def holm(p_values: Any) -> np.ndarray:
@@ -94,8 +48,8 @@ def compare(
     design = {"problem": numbered(pairs, PROBLEM), "run": pairs["run"]} if by_run else {}
     return dataclasses.replace(
         signed_rank(pairs["ours"], pairs["theirs"], **design),
-        median=_median(pairs["ours"] * pairs["sign"]),
-        baseline_median=_median(pairs["theirs"] * pairs["sign"]),
+        median=median(pairs["ours"] * pairs["sign"]),
+        baseline_median=median(pairs["theirs"] * pairs["sign"]),
     )
 
 
@@ -116,8 +70,3 @@ def _chosen(table: pd.DataFrame, side: str | Mapping[str, Any]) -> pd.DataFrame:
 def _means(table: pd.DataFrame, keys: list[str]) -> pd.Series:
     runs = table[PROBLEM + keys].assign(sign=signs(table), loss=losses(table))
     return runs.groupby([*PROBLEM, "sign", *keys], observed=True)["loss"].mean()
-
-
-def _median(values: Any) -> float:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return float(np.median(values))

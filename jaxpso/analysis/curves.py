@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpso.analysis.summary import PROBLEM, losses, numbered, signs
+from jaxpso.analysis.summary import PROBLEM, numbered
+from jaxpso.experiments.paired import losses, signs
 from jaxpso.solve.result import Result
 
 NO_HISTORY = "There is no history to draw. Run with history=True."

@@ -29,7 +29,7 @@ def text(value: Any) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return "n/a"
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+        return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.4g}"
     return str(value)
 
 

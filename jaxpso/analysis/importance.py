@@ -97,9 +97,12 @@ def _shares(
     gram, moments = regressors.T @ regressors, regressors.T @ np.column_stack([results, luck])
 
     @functools.cache
-    def fit(settings: frozenset[int]) -> np.ndarray:
-        """The squares that these settings explain of results and of luck, and the freedom spent."""
-        used = np.flatnonzero([owner <= settings for owner in owners])
+    def fit(settings: frozenset[int], plus: int | None = None) -> np.ndarray:
+        """The squares that these settings explain of results and of luck, and the freedom spent.
+
+        The setting `plus` is added without its interactions.
+        """
+        used = np.flatnonzero([owner <= settings or owner == {plus} for owner in owners])
         sizes, directions = np.linalg.eigh(gram[np.ix_(used, used)])
         kept = sizes > 1e-10 * sizes.max(initial=0)
         squares = (moments[used].T @ directions[:, kept]) ** 2 @ (1 / sizes[kept])
@@ -112,17 +115,22 @@ def _shares(
     for order in orders:
         fits = [fit(frozenset(order[:n])) for n in range(count + 1)]
         added[list(order)] += np.diff(fits, axis=0) / len(orders)
-    # A setting may stand out from chance alone, or only with its interactions.
-    alone = np.array([fit(frozenset([i])) for i in range(count)])
-    explained, chance, spent = np.moveaxis([alone, added], -1, 0)
+    # A race's settings vary together, so each must show an effect beyond the others': alone, or
+    # with its interactions.
+    every = frozenset(range(count))
+    alone = [fit(every - {i}, i) - fit(every - {i}) for i in range(count)]
+    last = [fit(every) - fit(every - {i}) for i in range(count)]
+    explained, chance, spent = np.array([alone, last, added]).transpose(2, 0, 1)
     total, levels = results @ results, np.maximum(spent[0], 1)
     freedom = levels * (luck.shape[1] - 1)
-    if (left := len(results) - 1 - spent[1].sum()) >= _LEAST_FREEDOM:
+    if (left := len(results) - 1 - spent[2].sum()) >= _LEAST_FREEDOM:
         # What is too fine to fit acts as more noise.
-        unfitted = total - explained[1].sum() - (np.sum(luck**2) - chance[1].sum())
+        unfitted = total - explained[2].sum() - (np.sum(luck**2) - chance[2].sum())
         chance = chance + spent * max(unfitted, 0) / left
         freedom[freedom == 0] = left
     bar = np.where(freedom > 0, stats.f.isf(_RISK, levels, freedom), 1)
-    real = (explained > bar * chance + 1e-12 * total).any(axis=0)
-    gains = real * np.maximum(explained[1] - chance[1], 0)
+    clear = explained > bar * chance + 1e-12 * total
+    # Settings that only ever change together split what they explain.
+    real = clear[:2].any(axis=0) | clear[2] & ((spent[0] == 0) | ~clear[:2].any())
+    gains = real * np.maximum(explained[2] - chance[2], 0)
     return gains / max(total, gains.sum())

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxpso.analysis import drawing, summary
 from jaxpso.core.checks import one_of
+from jaxpso.experiments.paired import signs
 
 _MOST_BINS = 12
 _MOST_NUMBERED_ROWS = 12
@@ -39,7 +40,7 @@ def heatmap(
     values = drawing.finite(cells[value].groupby([rows, columns]).mean().unstack())
 
     ax = drawing.axes(ax)
-    maximized = value in summary.STATISTICS and (summary.signs(table) < 0).all()
+    maximized = value in summary.STATISTICS and (signs(table) < 0).all()
     image = ax.imshow(
         values,
         origin="lower",

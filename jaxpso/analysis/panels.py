@@ -64,5 +64,5 @@ def _pixels(figure: Figure) -> np.ndarray:
 
 def _png(pixels: np.ndarray) -> bytes:
     content = io.BytesIO()
-    image.imsave(content, pixels, format="png", metadata={"Software": None})
+    image.imsave(content, pixels, format="png", metadata={"Software": "jaxpso"})
     return content.getvalue()

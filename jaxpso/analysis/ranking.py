@@ -46,8 +46,8 @@ def rank(table: pd.DataFrame, statistic: str = "mean") -> pd.DataFrame:
         chance.behind(rival) & (chance.far_behind(rival) | _outscored(scores, rival))
         for rival in rivals
     ]
-    low, high = chance.interval(mean_rank)
     tied = ~np.any(beaten, axis=0) | (mean_rank == mean_rank.min())
+    low, high = chance.interval(mean_rank, tied)
     ranking = ranking.assign(low=low, high=high, tied=tied)
     return ranking.sort_values("mean_rank", kind="stable").reset_index()
 
@@ -69,10 +69,11 @@ class _Resamples:
         # A bootstrap understates the variance by the factor (runs - 1) / runs.
         unbiased = np.sqrt(runs / freedom)
         magnify = unbiased * [_dunnett(count, n) / _NORMAL_RISK for n in freedom]
-        widen = unbiased * stats.t.isf(0.025, freedom) / stats.norm.isf(0.025)
+        self._widen = widen = unbiased * stats.t.isf(0.025, freedom) / stats.norm.isf(0.025)
         self._repeated = runs > 1
         self._gaps = {rival: np.zeros((2, len(weights), count)) for rival in rivals}
-        sums, reach, seen = np.zeros((len(weights), count)), np.zeros((2, count)), np.zeros(count)
+        sums = np.zeros((2, len(weights), count))
+        reach, seen = np.zeros((2, count)), np.zeros(count)
         for _, own in problems:
             present = np.unique(own["setting"])
             values = bootstrap.resample(own, weights, statistic)
@@ -81,16 +82,18 @@ class _Resamples:
             ranks = stats.rankdata(
                 [values, *np.where(np.isfinite(noisier), noisier, values)], axis=-1
             )
-            sums[:, present] += ranks[2]
+            sums[..., present] += ranks[[0, 2]]
             reach[:, present] += ranks.min(axis=(0, 1)), ranks.max(axis=(0, 1))
             seen[present] += 1
             for rival in set(rivals).intersection(present):
                 self._gaps[rival][..., present] += ranks[:2] - ranks[:2, :, present == rival]
         self._mean_ranks, self._reach = sums / seen, reach / seen
 
-    def interval(self, mean_rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def interval(self, mean_rank: np.ndarray, tied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Symmetric about the mean rank, but within the ranks that occurred on each problem."""
-        half = np.quantile(abs(self._mean_ranks - mean_rank), _HELD, axis=0)
+        plain, widened = np.quantile(abs(self._mean_ranks - mean_rank), _HELD, axis=1)
+        # Magnified noise would put a beaten setting first whenever a resample lacks its worst run.
+        half = np.where(tied, widened, self._widen * plain)
         low = np.clip(self._reach[0], mean_rank - half, mean_rank)
         high = np.clip(self._reach[1], mean_rank, mean_rank + half)
         return np.where(self._repeated, low, 1), np.where(self._repeated, high, len(mean_rank))

@@ -15,11 +15,13 @@ import pandas as pd
 from jaxpso.analysis import curves, maps, plot
 from jaxpso.analysis.advice import advise, count, listed
 from jaxpso.analysis.comparison import compare, holm
+from jaxpso.analysis.finalists import finalists
 from jaxpso.analysis.importance import importance
 from jaxpso.analysis.page import Page
 from jaxpso.analysis.ranking import rank
-from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns, signs, summarize
+from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns, summarize
 from jaxpso.experiments.folder import Folder, load
+from jaxpso.experiments.paired import signs
 from jaxpso.runtime.files import write_atomically
 
 _MOST_PANELS = 12
@@ -94,24 +96,33 @@ def write_report(folder: Path, out: Path | None = None) -> Path | None:
 
 def _fill(page: Page, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
     ranking, shares = rank(table), importance(table)
+    tuned = finalists(table, ranking)
     page.heading("Advice")
-    advice = page.bullets(advise(table, ranking, shares))
+    advice = page.bullets(advise(table, ranking, shares, tuned))
     if len(ranking) > 1:
         _ranking(page, table, ranking)
-        _settings(page, table, ranking, shares)
-    _runs(page, table, ranking)
+        _settings(page, table, tuned.first_in(ranking) if tuned else ranking, shares)
+    page.heading("The runs")
+    places = tuned.places if tuned else _shown(ranking)
+    if tuned:
+        page.text("These are the winner and the defaults, on fresh seeds.")
+    elif len(places) < len(ranking):
+        page.text(f"These are the settings in places {listed([f'{p + 1:,}' for p in places])}.")
+    shown = ranking.loc[places, setting_columns(table)].merge(tuned.runs if tuned else table)
+    shown.attrs = table.attrs
+    _runs(page, shown[table.columns])
     page.heading("Set-up")
     page.text(
         f"{count(len(table[PROBLEM].drop_duplicates()), 'problem')}, "
         f"{count(len(ranking), 'setting')} and {count(len(table), 'run')}, with "
         f"{count(table['nfev'].sum(), 'evaluation')} in all."
     )
-    shown = {
+    written = {
         name: f"{value:,}" if type(value) is int and name != "seed" else value
         for name, value in facts.items()
         if value is not None
     }
-    page.text("; ".join(f"{name}: {value}" for name, value in shown.items()))
+    page.text("; ".join(f"{name}: {value}" for name, value in written.items()))
     page.table("summary", summarize(table), folded="The statistics of every cell")
     return advice
 
@@ -166,15 +177,14 @@ def _settings(page: Page, table: pd.DataFrame, ranking: pd.DataFrame, shares: pd
         page.figure("heatmaps", "Mean rank over pairs of settings, on one colour scale.", heatmaps)
 
 
-def _runs(page: Page, table: pd.DataFrame, ranking: pd.DataFrame) -> None:
-    """Figures of the best of each method, the middle and the last setting, and the leaders."""
-    page.heading("The runs")
+def _shown(ranking: pd.DataFrame) -> list[int]:
+    """The places of the best of each method, the middle and the last setting, and the leaders."""
     wanted = [*ranking.index[~ranking["method"].duplicated()], len(ranking) // 2, len(ranking) - 1]
-    places = sorted(list(dict.fromkeys([*wanted, *ranking.index]))[:_MOST_CELLS])
-    leading = ranking.loc[places, setting_columns(table)].merge(table)[table.columns]
-    leading.attrs, scope = table.attrs, ""
-    if len(places) < len(ranking):
-        page.text(f"These are the settings in places {listed([f'{p + 1:,}' for p in places])}.")
+    return sorted(list(dict.fromkeys([*wanted, *ranking.index]))[:_MOST_CELLS])
+
+
+def _runs(page: Page, leading: pd.DataFrame) -> None:
+    scope = ""
     histories = "history" in leading and all(map(np.ndim, leading["history"]))
     if histories:
         caption = "Progress toward 51 targets on each problem, from 100 to 1e-8 off its optimum."

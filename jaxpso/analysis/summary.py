@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpso.core.checks import one_of
+from jaxpso.experiments.paired import losses, signs
 
 PROBLEM = ["problem", "dims"]
 STATISTICS = ("best", "mean", "median", "worst")
@@ -24,19 +25,6 @@ def setting_columns(table: pd.DataFrame) -> list[str]:
     names = list(table.columns)
     swept = names[names.index("method") + 1 : names.index("run")]
     return ["method", *(name for name in swept if name not in _OUTCOMES)]
-
-
-def signs(table: pd.DataFrame) -> np.ndarray:
-    """For each row, -1 if its problem is maximized and 1 if not."""
-    if "maximize" not in table:
-        return np.ones(len(table))
-    return np.where(table["maximize"].isin([True]), -1.0, 1.0)
-
-
-def losses(table: pd.DataFrame) -> pd.Series:
-    """Each run's value, turned so that lower is better. Without a feasible point it is +inf."""
-    values = (table["fun"] * signs(table)).fillna(np.inf)
-    return values.mask(table["violation"] > 0, np.inf) if "violation" in table else values
 
 
 def final_values(table: pd.DataFrame) -> pd.Series:

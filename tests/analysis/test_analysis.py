@@ -1,13 +1,14 @@
 import io
+import math
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import sphere
+from helpers import BOX, Spy
 
 import jaxpso
-from jaxpso.analysis.report import write_report
 
 
 def make_table(values):
@@ -86,18 +87,53 @@ def test_a_result_is_plotted_and_animated(tmp_path):
         jaxpso.plot.convergence(jaxpso.minimize(problem, method="lus", iterations=1))
 
 
-def test_names_stay_text_in_a_report(tmp_path):
-    problem = jaxpso.Problem(sphere, [(-1, 1)], name="<script>$\\x{$</script>")
-    methods = {"=1+1": "riw-pso", "_hidden": "ldiw-pso"}
-    grid = {"c1": [1, 2]}
-    table = jaxpso.sweep(
-        problem, methods, grid=grid, runs=4, iterations=5, history=True, out=tmp_path
-    )
-    page = write_report(tmp_path)
-    assert "<script" not in page.read_text()
-    assert "&lt;script&gt;" in page.read_text()
-    summary = pd.read_csv(page.with_name("summary.csv"))
-    assert set(summary["method"]) == {"'=1+1", "_hidden"}
-    assert summary["success_rate"].isna().all()
-    assert len(jaxpso.plot.convergence(table).get_legend().texts) == 4
-    assert len(pd.read_parquet(tmp_path)) == len(table)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ecdf_counts_targets_against_evaluations(sign):
+    table = make_table({("p", "m", 1, 1): [5, 7], ("q", "m", 1, 1): [0]}).assign(maximize=sign < 0)
+    histories = [[50, 5.5, 5], [7, 7, 7], [9, 9, 0]]
+    table["history"], table["fun"] = [sign * np.array(h) for h in histories], sign * table["fun"]
+    table.attrs = {"optima": {"p/2": sign * 5}, "starts": {"m/p/2": 20, "m/q/2": 20}}
+    (line,) = jaxpso.plot.ecdf(table, targets=[3, 0.1]).lines
+    # A target counts 1/8 in each run of p, and 1/4 in q's only run.
+    np.testing.assert_allclose(line.get_xydata(), [[20, 1 / 8], [60, 2 / 8], [100, 7 / 8]])
+    with pytest.raises(ValueError, match="distances from the optimum"):
+        jaxpso.plot.ecdf(table, targets=[-1])
+    with pytest.raises(ValueError, match="history=True"):
+        jaxpso.plot.ecdf(table.drop(columns="history"))
+
+
+def test_convergence_is_drawn_against_the_evaluations_that_were_made():
+    spy, options = Spy(), {"iterations": 3, "history": True, "runs": 1}
+    problem = jaxpso.Problem(jaxpso.on_host(spy, vectorized=True), BOX, name="spy")
+    result = jaxpso.minimize(problem, method=jaxpso.preset("r-pso-clus", max_t=7), **options)
+    best = np.minimum.accumulate(spy.fun(spy.points))
+    table = jaxpso.sweep(problem, "r-pso-clus", grid={"max_t": [7, 30]}, **options)
+    for source in (result, table):
+        spent, values = jaxpso.plot.convergence(source, x="evaluations").lines[0].get_data()
+        assert spent.tolist() == [20, 47, 74, 101]
+        np.testing.assert_allclose(values, best[spent.astype(int) - 1], rtol=1e-5)
+
+
+def test_legends_cover_no_curve_and_rank_maps_share_a_scale():
+    cells = [(p, "m", max_r, max_t) for p in "pq" for max_r in (1, 2, 4) for max_t in (10, 20)]
+    table = make_table({cell: [cell[2] + cell[3]] for cell in cells})
+    ax = jaxpso.plot.convergence(table)
+    ax.figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert 0 <= legend.y0 < legend.y1 <= ax.xaxis.label.get_window_extent().y0
+    for pair in (["max_r", "max_t"], ["max_r", "problem"]):
+        assert jaxpso.plot.heatmap(table, *pair).images[0].get_clim() == (1, 6)
+
+
+def test_a_host_objective_over_a_named_space_is_animated():
+    def loss(x):
+        return abs(math.log10(x["rate"]) + 2) + abs(x["depth"] - 3)
+
+    space = {"rate": jaxpso.log(1e-4, 1), "depth": range(1, 6)}
+    problem = jaxpso.Problem(jaxpso.on_host(loss), space)
+    result = jaxpso.minimize(problem, method="riw-pso", iterations=2, history="positions")
+    ax = plt.figure().add_subplot()
+    jaxpso.plot.animate(result, problem, ax=ax).to_jshtml()
+    assert {ax.get_xlabel(), ax.get_ylabel()} == set(space)
+    assert "0.01" in [label.get_text() for label in ax.get_xticklabels() + ax.get_yticklabels()]
+    assert len(ax.collections) == 2

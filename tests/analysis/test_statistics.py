@@ -1,0 +1,120 @@
+"""The statistics, on simulated tables whose truth is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxpso
+from jaxpso.analysis.comparison import holm
+
+
+def table_of(values, settings=("a",)):
+    """`values[problem, *settings, run]` are the final values."""
+    axes = ["problem", *settings, "run"]
+    labels = dict(zip(axes, np.indices(values.shape).reshape(len(axes), -1), strict=True))
+    first = {"problem": labels.pop("problem"), "dims": 2, "method": "m"}
+    return pd.DataFrame(first | labels | {"fun": values.ravel(), "nfev": 100, "hit_iteration": -1})
+
+
+def luck(random, problems, settings, runs):
+    """Noise of which a run shares a part with every cell, and a part across its problems."""
+    shapes = {0.7: (1, 1, runs), 0.8: (1, settings, runs), 0.6: (problems, settings, runs)}
+    return sum(size * random.normal(size=shape) for size, shape in shapes.items())
+
+
+@pytest.mark.parametrize(("problems", "runs", "decades"), [(1, 10, 0), (3, 10, 3)])
+def test_the_true_best_is_tied_and_bad_settings_are_not(problems, runs, decades):
+    random, truth = np.random.default_rng(0), np.array([0] + [0.01] * 9 + [3] * 2)
+
+    def draw():
+        values = truth[:, None] + luck(random, problems, len(truth), runs)
+        return np.exp(decades * values) if decades else values
+
+    expected = np.mean([stats.rankdata(draw().mean(2), axis=1) for _ in range(500)], (0, 1))
+    rankings = [jaxpso.rank(table_of(draw())).sort_values("a") for _ in range(50)]
+    tied, low, high = (np.array([r[name] for r in rankings]) for name in ("tied", "low", "high"))
+    assert tied[:, 0].mean() >= 0.9
+    assert tied[:, -2:].mean() <= 0.02
+    assert ((low <= expected) & (expected <= high)).mean() >= 0.92
+    assert (high - low)[:, -2:].mean() < len(truth) / 2
+
+
+def test_luck_that_all_settings_share_hides_nothing():
+    random = np.random.default_rng(0)
+    values = np.arange(3)[:, None] + 100 * random.normal(size=10) + random.random((2, 3, 10)) / 10
+    ranking = jaxpso.rank(table_of(values))
+    assert ranking["tied"].tolist() == [True, False, False]
+    assert ranking["low"].tolist() == ranking["high"].tolist() == [1, 2, 3]
+
+
+def test_one_run_decides_nothing():
+    ranking = jaxpso.rank(table_of(np.arange(12.0).reshape(4, 3, 1)))
+    assert ranking[["low", "high", "tied"]].drop_duplicates().to_numpy().tolist() == [[1, 3, True]]
+
+
+@given(st.integers(0, 99), st.sampled_from(["best", "mean", "median", "worst"]))
+def test_maximizing_mirrors_minimizing(seed, statistic):
+    random = np.random.default_rng(seed)
+    table = table_of(np.arange(4)[:, None] + luck(random, 2, 4, 5))
+    table.loc[random.integers(len(table)), "fun"] = np.nan
+    flipped = table["problem"] == 1
+    mirror = table.assign(fun=table["fun"].mask(flipped, -table["fun"]), maximize=flipped)
+    ranking = jaxpso.rank(table, statistic)
+    pd.testing.assert_frame_equal(jaxpso.rank(mirror, statistic), ranking)
+    assert ranking["mean_rank"].between(ranking["low"], ranking["high"]).all()
+    if statistic == "mean":
+        pd.testing.assert_frame_equal(jaxpso.importance(mirror), jaxpso.importance(table))
+        ours, theirs = (jaxpso.compare(t, {"a": 0}, {"a": 3}, over="runs") for t in (table, mirror))
+        assert ours.z == theirs.z
+
+
+def test_compare_holds_its_level_when_runs_are_alike_across_problems():
+    random = np.random.default_rng(0)
+    draws = [luck(random, 8, 2, 20) for _ in range(200)]
+
+    def found(values):
+        return jaxpso.compare(table_of(values), {"a": 0}, {"a": 1}, over="runs").p_value < 0.05
+
+    as_independent = [stats.wilcoxon((v[:, 0] - v[:, 1]).ravel()).pvalue < 0.05 for v in draws]
+    assert np.mean(as_independent) > 0.2
+    assert sum(map(found, draws)) <= stats.binom.isf(0.025, len(draws), 0.05)
+    assert np.mean([found(v + np.array([[0], [1]])) for v in draws[:20]]) >= 0.8
+
+
+def test_holm():
+    np.testing.assert_allclose(holm([0.04, 0.005, 0.03, 0.9]), [0.09, 0.02, 0.09, 0.9])
+
+
+def shares(table):
+    return jaxpso.importance(table).set_index("setting")["share"].to_dict()
+
+
+def test_importance_is_the_share_of_variance():
+    _, a, b, _, _ = np.indices((2, 5, 5, 3, 20))
+    noise = 3 * np.random.default_rng(0).normal(size=a.shape)
+    found = shares(table_of(2 * a + b + noise, "abc"))
+    assert found == pytest.approx({"a": 0.8, "b": 0.2, "c": 0}, abs=0.04)
+    found = shares(table_of((a - 2) * (b - 2) + noise, "abc"))
+    assert found == pytest.approx({"a": 0.5, "b": 0.5, "c": 0}, abs=0.05)
+
+
+def test_a_setting_that_only_changes_the_random_numbers_does_not_matter():
+    random = np.random.default_rng(0)
+    tables = (
+        table_of(random.normal(size=(1, 1, 4, 10)) + random.random((1, 12, 4, 10)) / 9, "ab")
+        for _ in range(20)
+    )
+    assert sum(shares(table)["b"] > 0 for table in tables) <= 3
+
+
+def test_a_setting_gets_no_credit_for_varying_with_another():
+    random = np.random.default_rng(0)
+    real = random.normal(size=150)
+    table = table_of(real[:, None] + luck(random, 1, 150, 4))
+    point = table["a"].to_numpy()
+    table.insert(3, "idle", (real + random.normal(size=150) / 2)[point])
+    found = shares(table.assign(a=real[point]))
+    assert found["idle"] == 0 < 0.4 < found["a"]
