@@ -1,49 +1,64 @@
-"""How should max_r, min_r and max_t be set? A sweep over centred and shifted problems.
+"""How should max_r, min_r and max_t be set? Tune on BBOB, and see how sure the answer is.
 
     python examples/clus_settings.py FOLDER
 
-Every run gets 60,000 evaluations, so more trials an iteration mean fewer iterations, and
-max_t = 0 is plain PSO. The sweep resumes if it is cut off. The picture goes into FOLDER.
+Several studies with their own seeds show how much of a winner is luck. Then each setting is varied
+alone around the middle of their winners, on instances that no study has seen. Everything resumes
+if it is cut off. The picture goes into FOLDER.
 """
 
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 
 import jaxpso
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "clus-settings")
-names = ["ackley", "griewank", "levy", "rastrigin", "rosenbrock", "sphere"]
-grid = {
-    "max_r": [0.5, 1, 2, 4, 8],
-    "min_r": [0.001, 0.01, 0.1, 0.5],
-    "max_t": [0, 5, 20, 50, 100, 200],
-}
-table = jaxpso.sweep(
-    [jaxpso.benchmark(name, 20, shift=shift) for shift in (False, True) for name in names],
-    "r-pso-clus",
-    grid=grid,
-    runs=10,
-    max_evaluations=60_000,
-    dtype="float64",
-    out=folder / "sweep",
-)
-# Below 1e-8 a problem is solved, and further digits should not decide a ranking.
-table["fun"] = table["fun"].clip(lower=1e-8)
+limits = {"max_evaluations": 20_000, "dtype": "float64"}
+space = {"max_r": jaxpso.log(0.05, 8), "min_r": jaxpso.log(1e-4, 0.5), "max_t": range(201)}
 
-figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
-for row, (shifted, runs) in zip(
-    axes, table.groupby(table["problem"].str.endswith("shifted")), strict=True
-):
-    kind, ranking = "shifted" if shifted else "centred", jaxpso.rank(runs)
-    print(f"\n{kind}, the best of {len(ranking)} settings:\n{ranking.head(5).to_string()}")
-    print(
-        "the paper's:",
-        ranking.query("max_r == 2 and min_r == 0.01 and max_t == 100").to_string(header=False),
+winners = []
+for seed in range(5):
+    study = jaxpso.tune(
+        jaxpso.suite("bbob", 10),
+        "r-pso-clus",
+        space,
+        total_runs=4000,
+        seed=seed,
+        out=folder / f"study-{seed}",
+        **limits,
     )
-    for name in grid:
-        print(f"mean rank by {name}:", ranking.groupby(name)["mean_rank"].mean().round().to_dict())
-    for ax, name in zip(row, ["max_r", "min_r"], strict=True):
-        jaxpso.plot.heatmap(runs, "max_t", name, ax=ax).set_title(f"{kind} problems")
+    winners.append(study.best)
+    print(study, flush=True)
+
+middle = {name: pd.DataFrame(winners)[name].median() for name in space}
+values = {
+    "max_r": [0.05, 0.1, 0.25, 0.5, 1, 2, 4, 8],
+    "min_r": [1e-4, 1e-3, 0.01, 0.1, 0.5],
+    "max_t": [0, 2, 5, 10, 20, 50, 100, 200],
+}
+papers = {"max_r": 2, "min_r": 0.01, "max_t": 100}
+grid = [*winners, middle, papers, *(middle | {n: v} for n in values for v in values[n])]
+unseen = jaxpso.suite("bbob", 10, instances=2)
+table = jaxpso.sweep(
+    unseen, "r-pso-clus", grid=grid, runs=20, seed=5, out=folder / "check", **limits
+)
+ranking = jaxpso.rank(table)
+print(ranking.drop(columns=["method", "success_rate", "problems"]).round(4).to_string())
+for name, rival in {"the paper's": papers, "plain PSO": middle | {"max_t": 0}}.items():
+    print(f"{middle} against {name}: {jaxpso.compare(table, middle, rival)}")
+
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
+for ax, name in zip(axes, space, strict=True):
+    held = {other: middle[other] for other in space if other != name}
+    line = ranking[(ranking[list(held)] == pd.Series(held)).all(axis=1)].sort_values(name)
+    ax.fill_between(line[name], line["low"], line["high"], alpha=0.25, linewidth=0)
+    ax.plot(line[name], line["mean_rank"], "o-")
+    ax.set_xscale("symlog", linthresh=2) if name == "max_t" else ax.set_xscale("log")
+    ax.set_xticks(values[name], [f"{value:g}" for value in values[name]])
+    ax.set(xlabel=name, title=", ".join(f"{other} = {held[other]:g}" for other in held))
+    ax.minorticks_off()
+axes[0].set_ylabel(f"mean rank of {len(ranking)} (lower is better)")
 figure.savefig(folder / "clus-settings.png", dpi=90)

@@ -10,7 +10,7 @@ comparison. Every repeat has its own seed, and the winners of all of them meet o
 
 import argparse
 import time
-from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ import optuna
 import pandas as pd
 
 import jaxpso
+from jaxpso.experiments.inputs import read_methods
+from jaxpso.experiments.plan import Steady
+from jaxpso.experiments.sweeper import Sweeper
 from jaxpso.problems.spaces import Log
 
 NAMES = ["ackley", "griewank", "levy", "rastrigin", "rosenbrock", "sphere"]
@@ -29,6 +32,7 @@ CASES: dict[str, tuple[Any, dict[str, Any]]] = {
     ),
 }
 STEPS, SHARE, TPE_BATCH, FRESH_SEED, FRESH_RUNS, YARDSTICKS = 10, 5, 10, 2**40, 100, 100
+WIDEST = 220
 Point = dict[str, Any]
 
 
@@ -44,30 +48,36 @@ class Contest:
     def __init__(self, options: argparse.Namespace) -> None:
         self.method, self.space = CASES[options.case]
         self.problems = [jaxpso.benchmark(name, options.dims, shift=True) for name in NAMES]
-        self.limits = {"max_evaluations": options.evaluations, "progress": False}
+        self.limits = {"max_evaluations": options.evaluations}
         self.runs, self.candidates = options.runs, STEPS ** len(self.space) // SHARE
 
     def point(self, cube: Any) -> Point:
         return {name: value(self.space[name], u) for name, u in zip(self.space, cube, strict=True)}
 
-    def values(self, points: list[Point], runs: int, seed: int) -> np.ndarray:
-        """The final values, shaped `(points, problems, runs)`."""
-        table = jaxpso.sweep(
-            self.problems, self.method, grid=points, runs=runs, seed=seed, **self.limits
-        )
-        cells = table.groupby(list(self.space))["fun"].agg(list)
-        return np.array([cells[tuple(p.values())] for p in points]).reshape(len(points), -1, runs)
+    def means(self, points: list[Point], runs: int, seed: int, steady: bool = True) -> np.ndarray:
+        """The mean final values, shaped `(points, problems)`.
 
-    def best(self, points: list[Point], seed: int) -> Point:
-        return points[mean_ranks(self.values(points, self.runs, seed).mean(axis=2)).argmin()]
+        With `steady`, calls share their compiled programs as those of `tune` do.
+        """
+        limits = dict.fromkeys(["iterations", "target", "stall"]) | self.limits
+        shapes = Steady(WIDEST, TPE_BATCH * self.runs) if steady else None
+        with ExitStack() as held:
+            sweeper = Sweeper(
+                held, self.problems, limits, seed=seed, dtype=None, devices=None, out=None
+            )
+            table = sweeper.run(read_methods(self.method), points, range(runs), steady=shapes)
+        values = table.frame()["fun"].to_numpy().reshape(len(self.problems), -1, runs)
+        return values.mean(axis=2).T[table.layout.cells_at_points()]
 
     def grid(self, seed: int) -> Point:
         cubes = np.indices([STEPS] * len(self.space)).reshape(len(self.space), -1).T / (STEPS - 1)
-        return self.best(list(map(self.point, cubes)), seed)
+        points = list(map(self.point, cubes))
+        return points[mean_ranks(self.means(points, self.runs, seed, steady=False)).argmin()]
 
     def random(self, seed: int) -> Point:
         cubes = np.random.default_rng(seed).random((self.candidates, len(self.space)))
-        return self.best(list(map(self.point, cubes)), seed)
+        points = list(map(self.point, cubes))
+        return points[mean_ranks(self.means(points, self.runs, seed)).argmin()]
 
     def tpe(self, seed: int) -> Point:
         """It is told the mean logarithm of the errors, and asked in batches that share a sweep."""
@@ -77,7 +87,7 @@ class Contest:
         for _ in range(self.candidates // TPE_BATCH):
             trials = [study.ask() for _ in range(TPE_BATCH)]
             batch = [self.point([t.suggest_float(n, 0, 1) for n in self.space]) for t in trials]
-            found = self.values(batch, self.runs, seed).mean(axis=2)
+            found = self.means(batch, self.runs, seed)
             for trial, errors in zip(trials, found - optima, strict=True):
                 study.tell(trial, float(np.log(np.maximum(errors, 1e-12)).mean()))
             points, means = points + batch, [*means, *found]
@@ -86,7 +96,13 @@ class Contest:
     def tune(self, seed: int) -> Point:
         total = self.candidates * self.runs * len(self.problems)
         return jaxpso.tune(
-            self.problems, self.method, self.space, total_runs=total, seed=seed, **self.limits
+            self.problems,
+            self.method,
+            self.space,
+            total_runs=total,
+            seed=seed,
+            progress=False,
+            **self.limits,
         ).best
 
 
@@ -101,33 +117,27 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=5, help="of the grid, at each point")
     parser.add_argument("--dims", type=int, default=10)
     parser.add_argument("--evaluations", type=int, default=3000)
-    parser.add_argument("--without", nargs="+", default=[], help="searches to leave out")
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     contest, rows, winners = Contest(options), [], []
-    searches: dict[str, Callable[[int], Point]] = {
-        name: getattr(contest, name)
-        for name in ("grid", "tune", "tpe", "random")
-        if name not in options.without
-    }
-    for seed in range(options.repeats):
-        for name, search in searches.items():
+    for name in ("grid", "tune", "tpe", "random"):
+        for seed in range(options.repeats):
             wall, cpu = time.perf_counter(), time.process_time()
-            winners.append(search(seed))
+            winners.append(getattr(contest, name)(seed))
             times = {"seconds": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
             rows.append({"search": name, "seed": seed, **times})
             print(rows[-1], winners[-1], flush=True)
 
     # A winner's score is the share of random settings that beat it, averaged over the problems.
     cubes = np.random.default_rng(FRESH_SEED).random((YARDSTICKS, len(contest.space)))
-    yardsticks = contest.values(list(map(contest.point, cubes)), 20, FRESH_SEED + 1).mean(axis=2)
-    means = contest.values(winners, FRESH_RUNS, FRESH_SEED).mean(axis=2)
+    yardsticks = contest.means(list(map(contest.point, cubes)), 20, FRESH_SEED + 1)
+    means = contest.means(winners, FRESH_RUNS, FRESH_SEED)
     beaten = 100 * (yardsticks < means[:, None]).mean(axis=(1, 2))
     table = pd.DataFrame(rows).assign(rank=mean_ranks(means), beaten=beaten).groupby("search")
     print(f"\nOn {FRESH_RUNS} fresh runs: the mean rank among all {len(winners)} winners, and the")
-    print("percentage of random settings that do better. The times are medians.")
+    print("percentage of random settings that do better. Only a first repeat compiles.")
     scores = table[["rank", "beaten"]].agg(["mean", "sem"])
-    print(scores.join(table[["seconds", "cpu"]].agg(["median"])).round(1).to_string())
+    print(scores.join(table[["seconds", "cpu"]].agg(["first", "median"])).round(1).to_string())
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import numpy as np
 from jaxpso.experiments.columns import Columns, join, ragged, take
 
 FILE = "_best.json"
+# After a problem's key, this marks points at which tracing was found to change its function.
+DOUBTED = " doubted"
 _BEST = 3
 _NUMBERS = ("fun", "violation")
 

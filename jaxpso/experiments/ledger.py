@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from jaxpso.experiments.best import BestPoints
+from jaxpso.experiments.best import DOUBTED, BestPoints
 from jaxpso.experiments.block import BEST, ROWS, SNAPSHOT
 from jaxpso.experiments.columns import Columns, join, pack, take, unpack
 from jaxpso.experiments.hosts import Team
@@ -91,8 +91,9 @@ class Ledger:
             key = self._objectives[problem].key
             trial = BestPoints({key: self._best[key]} if key in self._best else {})
             if problem not in self.doubts and trial.note(key, join(points)):
-                if reason := self._objectives[problem].doubt(np.stack(list(trial[key]["x"]))):
+                if reason := self._objectives[problem].doubt(trial[key]):
                     self.doubts[int(problem)] = reason
+                    self._best[key + DOUBTED] = trial[key]
                 else:
                     self._best |= trial
         doubted = np.isin(self._problems(rows), list(self.doubts))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso.core.points import Points
+from jaxpso.experiments.best import DOUBTED, BestPoints
 from jaxpso.experiments.columns import Columns
 from jaxpso.experiments.description import problem_key
 from jaxpso.problems.functions import UntraceableError
@@ -60,11 +61,11 @@ class Objective:
         notice, self.notice = self.notice, None
         return notice
 
-    def doubt(self, x: np.ndarray) -> str | None:
-        """Say why, if at these flat points the traced functions differ from plain calls."""
+    def doubt(self, points: Columns) -> str | None:
+        """Say why, if at these points the traced functions differ from plain calls."""
         if self.pinned is not None:
             try:
-                verify(self.problem, self.pinned, self.hardware, at=[(0, point) for point in x])
+                verify(self.problem, self.pinned, self.hardware, at=[(0, x) for x in points["x"]])
             except UntraceableError as error:
                 return str(error)
         return None
@@ -74,16 +75,16 @@ class Objective:
         self.pinned, self.unfaithful = None, reason
         self.notice = host_notice(UntraceableError(reason))
 
-    def changed(self, best: Columns | None) -> str | None:
+    def changed(self, stored: BestPoints) -> str | None:
         """Say how it no longer gives its stored best points. Only the first look counts."""
         checked, self._checked = self._checked, True
-        if checked or best is None:
+        if checked:
             return None
-        x = np.stack(list(best["x"]))
-        stored = Points(x, best["fun"], best["violation"])
-        found = changed_values(self.problem, self.pinned, self.hardware, stored)
-        # The stored rows may be from the host, where these very points had sent the problem.
-        if found and (reason := self.doubt(x)):
+        doubted, best = stored.get(self.key + DOUBTED), stored.get(self.key)
+        if doubted and (reason := self.doubt(doubted)):
             self.to_host(reason)
-            found = changed_values(self.problem, None, self.hardware, stored)
+        if best is None:
+            return None
+        points = Points(np.stack(list(best["x"])), best["fun"], best["violation"])
+        found = changed_values(self.problem, self.pinned, self.hardware, points)
         return found and f"problem {self.problem.name} in {self.problem.dims} dimensions, {found}"

@@ -49,7 +49,7 @@ class Store:
 
         stale, current = self._read_parts()
         for objective in objectives:
-            if found := objective.changed(self.best.get(objective.key)):
+            if found := objective.changed(self.best):
                 raise self._refusal(found)
         if not same:
             folder.list_sweeps(list(self._reader.sweeps), str(objectives[0].hardware))

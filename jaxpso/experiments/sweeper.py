@@ -88,7 +88,7 @@ class Sweeper:
         methods: dict[str, Method],
         points: list[dict[str, Any]],
         runs: range,
-        progress: Callable[[int], Callable[[int], Any]],
+        progress: Callable[[int], Callable[[int], Any]] = lambda _: lambda _: None,
         *,
         among: Sequence[int] | None = None,
         steady: Steady | None = None,

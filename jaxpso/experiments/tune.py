@@ -168,9 +168,7 @@ class _Track:
         self, points: list[dict[str, Any]], runs: range, among: range
     ) -> tuple[np.ndarray, np.ndarray]:
         """The criteria and the final values, whose first axes are `(points, runs, problems)`."""
-        table = self.sweeper.run(
-            self.methods, points, runs, lambda _: lambda _: None, among=among, steady=self.steady
-        )
+        table = self.sweeper.run(self.methods, points, runs, among=among, steady=self.steady)
         self.tables.append(table)
         if self.sweeper.interrupted:
             raise KeyboardInterrupt

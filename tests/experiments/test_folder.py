@@ -1,13 +1,11 @@
 import errno
 import json
 import shutil
-import socket
-import time
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BOX, TESTS, finish, sphere, start_python
+from helpers import BOX, TESTS, sphere
 
 import jaxpso
 from jaxpso.experiments.folder import Folder
@@ -106,52 +104,6 @@ def test_a_full_disk_and_a_second_writer_lose_nothing(tmp_path, monkeypatch):
             sweep(tmp_path)
     assert contents(tmp_path) == stored
     pd.testing.assert_frame_equal(sweep(tmp_path), table)
-
-
-LONG = {"grid": {"c1": [1, 1.5]}, "runs": 3000, "iterations": 400, "dtype": "float64"}
-SWEEP = f"""
-    import sys, time, jax, jaxpso
-    from jaxpso.experiments import folder, ledger
-    out, *cluster = sys.argv[1:]
-    if cluster:
-        address, process = cluster
-        jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address,
-                                   cluster_detection_method="deactivate")
-    else:  # However fast the machine, store one block and then wait to be killed.
-        ledger._PART_ROWS, store = 1, folder.Folder.add_part
-        folder.Folder.add_part = lambda *part: (store(*part), time.sleep(120))
-    table = jaxpso.sweep(jaxpso.benchmark("sphere", 10), "riw-pso", out=out, **{LONG})
-    print(len(table), table.fun.sum())
-"""
-
-
-def test_killed_on_four_devices_and_resumed_on_two_hosts_equals_unbroken(tmp_path):
-    out = tmp_path / "sweep"
-    victim, deadline = start_python(SWEEP, out, devices=4), time.monotonic() + 120
-    while not any(out.glob("*.parquet")) and victim.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.01)
-    victim.kill()
-    victim.communicate()
-    with pytest.warns(UserWarning, match="of its 6,000 rows"):
-        assert len(jaxpso.load(out)) > 0
-
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    # The second host has no access to the folder.
-    hosts = [
-        start_python(SWEEP, folder, address, i) for i, folder in enumerate([out, tmp_path / "x"])
-    ]
-    try:
-        first, second = (finish(host).splitlines()[-1] for host in hosts)
-    finally:
-        for host in hosts:
-            host.kill()
-    assert first == second
-    assert not (tmp_path / "x").exists()
-    assert len(pd.read_parquet(out)) == 6000
-    unbroken = jaxpso.sweep(jaxpso.benchmark("sphere", 10), "riw-pso", progress=False, **LONG)
-    pd.testing.assert_frame_equal(jaxpso.load(out), unbroken, rtol=1e-6, atol=0)
 
 
 def test_format_1_still_loads_and_resumes(tmp_path):

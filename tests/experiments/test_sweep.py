@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxpso
 from jaxpso.experiments.plan import buckets
+from jaxpso.runtime.policy import POLICIES, Policy
 
 SPHERE = jaxpso.Problem(sphere, BOX)
 
@@ -117,3 +118,9 @@ def test_ctrl_c_keeps_the_finished_cells(tmp_path):
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         jaxpso.sweep(**{"problems": SPHERE, "methods": "r-pso-clus"} | options)
+
+
+def test_work_goes_round_by_round_over_cells_that_share_no_program(monkeypatch, computed):
+    monkeypatch.setitem(POLICIES, "cpu", Policy(fewest_coordinates=1, own_memory=False))
+    table = jaxpso.sweep(SPHERE, ["lus", "riw-pso"], grid={"c1": [1, 2]}, runs=4, iterations=2)
+    assert table["run"][computed].tolist() == sorted(table["run"])
