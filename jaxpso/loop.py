@@ -170,7 +170,9 @@ def begin(
 
 def next_turn(key: Array, state: State) -> Turn:
     """The iteration that comes next."""
-    return Turn(Draws.of(key, state.iteration + 1), state.iteration, state.iterations)
+    # All derive from the new count, so that a GPU need not keep a copy of the old one.
+    number = lax.optimization_barrier(state.iteration + 1)
+    return Turn(Draws.of(key, number), number - 1, state.iterations)
 
 
 def conclude(state: State, swarm: Swarm, problem: Objective, method: Method) -> State:
@@ -179,8 +181,8 @@ def conclude(state: State, swarm: Swarm, problem: Objective, method: Method) -> 
     iteration, answer = iteration + 1, method._answer(swarm)
     leader = swarm.leader if answer is None else answer
     leader = leader._replace(x=problem._snap(leader.x))
-    improved, improved_at = select(leader.beats(best), (leader, iteration), (best, improved_at))
-    best = improved if answer is None else leader
+    improved_at = jnp.where(leader.beats(best), iteration, improved_at)
+    best = best.improved_by(leader) if answer is None else leader
     first_hit = (hit_iteration < 0) & best.reaches(problem.threshold)
     hit_iteration = jnp.where(first_hit, iteration, hit_iteration)
     record = Record(best, iteration, hit_iteration, improved_at, method._converged(swarm))

@@ -66,9 +66,9 @@ class Draws(NamedTuple):
 
     def normal(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Standard normal."""
-        odd = (self.words(name, shape) >> 8) | 1
+        odd = (self.words(name, (math.prod(shape),)) >> 8) | 1
         centred = odd.astype(jnp.float32) * 2.0**-23 - 1
-        return barrier((math.sqrt(2) * lax.erf_inv(centred)).astype(dtype))
+        return barrier((math.sqrt(2) * lax.erf_inv(centred)).astype(dtype)).reshape(shape)
 
     def integers(
         self, name: str, shape: tuple[int, ...], count: int, first: ArrayLike = 0

@@ -46,7 +46,13 @@ class Points(NamedTuple):
 
     def improved_by(self, other: "Points") -> "Points":
         """These points, each replaced by its counterpart where that is strictly better."""
-        return select(other.beats(self), other, self)
+        return self.replaced(other.beats(self), other)
+
+    def replaced(self, mask: Array, other: "Points") -> "Points":
+        """These points, each replaced by its counterpart where `mask` holds."""
+        # Else a GPU works the mask out again for `x`, and copies the old scores to do so.
+        x = select(lax.optimization_barrier(mask), other.x, self.x)
+        return Points(x, *select(mask, other[1:], self[1:]))
 
     def only(self, real: Array) -> "Points":
         """Give the worst score to the points that are not `real`."""

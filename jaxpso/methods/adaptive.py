@@ -12,7 +12,7 @@ from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, first
 from jaxpso.core.pytree import assign, barrier, is_traced, pytree, select, static
-from jaxpso.methods.gaussian import Gaussian, mirrored_normals
+from jaxpso.methods.gaussian import Gaussian, Pairs
 from jaxpso.methods.protocol import Move, Swarm, Turn
 from jaxpso.problems.box import Box
 
@@ -21,12 +21,15 @@ _SPREAD = 0.4
 
 
 class Memory(NamedTuple):
-    """The Gaussian, and how long the leader and the median sample have gone without a record."""
+    """The Gaussian, and how long the leader and the median sample have gone without a record.
+
+    `records` holds scores alone. `pairs` is there only while the samples wait for theirs.
+    """
 
     gaussian: Gaussian
-    normals: Array
     records: Points
     idle: Array
+    pairs: Pairs | None = None
 
 
 @pytree
@@ -54,12 +57,9 @@ class AdaptiveCLUS:
         return self.samples + self.probes
 
     def _remember(self, box: Box, personal: Points) -> Memory:
-        x = personal.x[0]
-        unset = personal.take(jnp.zeros(2, jnp.int32)).only(jnp.zeros(2, bool))
-        idle = jnp.stack([jnp.int32(0), self.patience])
-        return Memory(
-            Gaussian.around(x, x * 0), jnp.zeros((self.samples, len(x)), x.dtype), unset, idle
-        )
+        x = jnp.zeros_like(personal.x[0])
+        unset = personal._replace(x=None).take(jnp.zeros(2, jnp.int32)).only(jnp.zeros(2, bool))
+        return Memory(Gaussian.around(x, x), unset, jnp.stack([jnp.int32(0), self.patience]))
 
     def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
         return _Trials(self, box, self._evaluations())
@@ -78,46 +78,52 @@ class _Trials:
         search, box, memory, g = self.search, self.box, swarm.memory, swarm.leader.x
         width = box.upper - box.lower
 
-        spread = (swarm.personal.x / jnp.where(width > 0, width, 1)[None]).std(axis=0)
         refit = memory.idle[1] >= search.patience
-        gaussian = barrier(select(refit, Gaussian.around(g, _SPREAD * spread), memory.gaussian))
-        z = barrier(mirrored_normals(turn.draws, search.samples, g))
+        fresh = Gaussian.around(g, _SPREAD * _spread(swarm.personal.x - g[None], width))
+        gaussian = barrier(select(refit, fresh, memory.gaussian))
+        pairs = gaussian.draw(turn.draws, search.samples)
         trials = [
-            fold(box, gaussian.centre[None] + width[None] * gaussian.steps(z)),
+            fold(box, barrier(gaussian.samples(pairs, width)[: search.samples])),
             _probes(turn.draws, search.probes, g, width),
         ]
         y = jnp.concatenate([barrier(clamp(part, box.lower, box.upper)) for part in trials])
-        return swarm._replace(memory=memory._replace(gaussian=gaussian, normals=z)), barrier(y)
+        return swarm._replace(memory=memory._replace(gaussian=gaussian, pairs=pairs)), barrier(y)
 
     def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, int]:
         search, memory, p = self.search, swarm.memory, swarm.personal
 
-        is_best = jnp.arange(len(p.x), dtype=jnp.int32) == p.argbest()
-        p = barrier(select(is_best, p.best().improved_by(points.best()), p))
-        g = swarm.leader.improved_by(p.best())
+        # The best particle has the leader's score, and keeps it.
+        y, is_best = points.best(), jnp.arange(len(p.x), dtype=jnp.int32) == p.argbest()
+        p, g = p.replaced(is_best & y.beats(swarm.leader), y), swarm.leader.improved_by(y)
 
-        gaussian, median = memory.gaussian, g
+        gaussian, scores, median = memory.gaussian, points._replace(x=None), g._replace(x=None)
         if search.samples:
-            ranks = points.head(search.samples).ranks()
-            gaussian = gaussian.learn(memory.normals, ranks, self.box.upper - self.box.lower)
-            median = points.take(first(ranks == search.samples // 2))
+            ranks = barrier(scores.head(search.samples).ranks())
+            gaussian = gaussian.learn(memory.pairs, ranks, self.box.upper - self.box.lower)
+            median = scores.take(first(ranks == search.samples // 2))
 
-        now = jax.tree.map(lambda *pair: jnp.stack(pair), g, median)
+        now = jax.tree.map(lambda *pair: jnp.stack(pair), g._replace(x=None), median)
         refitted = (memory.idle >= search.patience) & jnp.array([False, True])
         progress = now.beats(memory.records) | refitted
         idle = jnp.where(progress, 0, memory.idle + 1)
-        memory = Memory(gaussian, memory.normals, select(progress, now, memory.records), idle)
+        memory = Memory(gaussian, select(progress, now, memory.records), idle)
         swarm = swarm._replace(personal=p, leader=g, memory=memory)
         # The leader has not just improved, so the run's record already holds it.
         stalled = (idle >= search.patience).all()
         return select(stalled, self._restarted(turn.draws, swarm), swarm), self.size
 
     def _restarted(self, draws: Draws, swarm: Swarm) -> Swarm:
-        """A swarm scattered anew. Its next flight gives it personal bests."""
+        """A swarm scattered anew. Its next flight gives it personal bests, and they a Gaussian."""
         x = scatter(self.box, draws.uniform("restart", swarm.position.shape, swarm.position.dtype))
         p = swarm.personal._replace(x=x).only(jnp.zeros(len(x), bool))
-        memory = self.search._remember(self.box, p)._replace(normals=swarm.memory.normals)
+        memory = self.search._remember(self.box, p)._replace(gaussian=swarm.memory.gaussian)
         return Swarm(x, swarm.velocity, p, p.take(jnp.int32(0)), memory)
+
+
+def _spread(offsets: Array, width: Array) -> Array:
+    """The standard deviation of rows, in widths. One of them is 0, so one pass is accurate."""
+    u = offsets / jnp.where(width > 0, width, 1)[None]
+    return jnp.sqrt(jnp.maximum((u**2).mean(axis=0) - u.mean(axis=0) ** 2, 0))
 
 
 def _probes(draws: Draws, count: int, g: Array, width: Array) -> Array:

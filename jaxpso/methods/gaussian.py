@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso.core.draws import Draws
+from jaxpso.core.points import pick
+from jaxpso.core.pytree import barrier
 
 # With more variables, a full matrix learns too slowly to be worth its cost: only scales adapt.
 FULL_MATRIX_DIMS = 100
@@ -30,11 +32,14 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def mirrored_normals(draws: Draws, count: int, like: Array) -> Array:
-    """Standard normal rows in opposite pairs."""
-    # The name of a draw is part of the random stream, which a seed must keep.
-    z = draws.normal("valley", ((count + 1) // 2, len(like)), like.dtype)
-    return jnp.concatenate([z, -z])[:count]
+class Pairs(NamedTuple):
+    """Standard normal rows `z`, and the steps that they stand for, in widths of the box.
+
+    Each row makes two samples: all the steps come first, then their opposites.
+    """
+
+    z: Array
+    steps: Array
 
 
 class Gaussian(NamedTuple):
@@ -50,13 +55,21 @@ class Gaussian(NamedTuple):
         shape = jnp.diag(spread) if len(spread) <= FULL_MATRIX_DIMS else spread
         return cls(centre, shape, jnp.zeros_like(centre))
 
-    def steps(self, z: Array) -> Array:
-        """Rows of normals as steps, in widths of the box."""
-        return _dot(z, self.shape.T) if self.shape.ndim == 2 else z * self.shape[None]
+    def draw(self, draws: Draws, count: int) -> Pairs:
+        """Enough pairs for `count` samples."""
+        # The name of a draw is part of the random stream, which a seed must keep.
+        z = draws.normal("valley", ((count + 1) // 2, len(self.centre)), self.centre.dtype)
+        return Pairs(z, _dot(z, self.shape.T) if self.shape.ndim == 2 else z * self.shape[None])
 
-    def learn(self, z: Array, ranks: Array, width: Array) -> "Gaussian":
+    def samples(self, pairs: Pairs, width: Array) -> Array:
+        """The points that the pairs stand for."""
+        signs = jnp.array([1, -1], width.dtype)[:, None, None]
+        steps = signs * (width[None] * pairs.steps)[None]
+        return (self.centre[None, None] + steps).reshape(-1, len(width))
+
+    def learn(self, pairs: Pairs, ranks: Array, width: Array) -> "Gaussian":
         """Move toward the better samples, stretch along them, and shrink along the worse."""
-        (count, dims), full = z.shape, self.shape.ndim == 2
+        (z, steps), count, dims, full = pairs, len(ranks), len(width), self.shape.ndim == 2
         table = rank_weights(count)
         mass = float(1 / np.sum(table[table > 0] ** 2))
         path_rate = (mass + 2) / (dims + mass + 5)
@@ -68,21 +81,26 @@ class Gaussian(NamedTuple):
         damping = 1 + path_rate + 2 * max(0, math.sqrt((mass - 1) / (dims + 1)) - 1)
         expected_length = math.sqrt(dims) * (1 - 1 / (4 * dims) + 1 / (21 * dims**2))
 
-        w = jnp.asarray(table, z.dtype)[ranks]
-        drift = (jnp.maximum(w, 0)[:, None] * z).sum(axis=0)
-        centre = self.centre + width * self.steps(drift[None])[0]
-        path = (1 - path_rate) * self.path + math.sqrt(path_rate * (2 - path_rate) * mass) * drift
+        w = pick(jnp.asarray(table, z.dtype), ranks)
+        w = jnp.pad(w, (0, count % 2)).reshape(2, len(z))
+        toward = barrier(jnp.maximum(w[0], 0) - jnp.maximum(w[1], 0))[:, None]
+        centre = self.centre + width * (toward * steps).sum(axis=0)
+        drift = math.sqrt(path_rate * (2 - path_rate) * mass) * (toward * z).sum(axis=0)
+        path = barrier((1 - path_rate) * self.path + drift)
 
         # shape += shape @ sum of rate * (u u' - I) / 2, over the samples and the path. A bad
         # sample counts at the usual length, so that a long one cannot flatten the shape.
-        w = jnp.where(w < 0, w * dims / (z**2).sum(axis=1), w)
-        u, rates = jnp.vstack([z, path]), jnp.append(rank_many * w, rank_one)[:, None] / 2
-        pulls = rates * self.steps(u)
-        change = _dot(pulls.T, u) if full else (pulls * u).sum(axis=0)
+        w = jnp.where(w < 0, w * dims / (z**2).sum(axis=1)[None], w)
+        pulls = barrier(rank_many / 2 * (w[0] + w[1]))[:, None] * steps
+        if full:
+            along = (self.shape * path[None]).sum(axis=1, keepdims=True) * path[None]
+            change = _dot(pulls.T, z) + rank_one / 2 * along
+        else:
+            change = (pulls * z).sum(axis=0) + rank_one / 2 * self.shape * path**2
         shape = (1 - rank_one / 2) * self.shape + change
 
         # A path longer than a random walk's calls for longer steps, up to the width of the box.
         excess = jnp.linalg.norm(path) / expected_length - 1
-        shape = shape * jnp.exp(jnp.minimum(path_rate / damping * excess, 1))
+        shape = barrier(shape * barrier(jnp.exp(jnp.minimum(path_rate / damping * excess, 1))))
         reach = jnp.linalg.norm(shape, axis=1, keepdims=True) if full else jnp.abs(shape)
-        return Gaussian(centre, shape / jnp.maximum(reach, 1), path)
+        return Gaussian(centre, shape * barrier(1 / jnp.maximum(reach, 1)), path)
