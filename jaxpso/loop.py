@@ -170,22 +170,22 @@ def begin(
 
 def next_turn(key: Array, state: State) -> Turn:
     """The iteration that comes next."""
-    # All derive from the new count, so that a GPU need not keep a copy of the old one.
+    # All else derives from the new count, so that a GPU need not keep a copy of the old one.
     number = lax.optimization_barrier(state.iteration + 1)
     return Turn(Draws.of(key, number), number - 1, state.iterations)
 
 
-def conclude(state: State, swarm: Swarm, problem: Objective, method: Method) -> State:
+def conclude(turn: Turn, state: State, swarm: Swarm, problem: Objective, method: Method) -> State:
     """End an iteration that left `swarm`: count it, and note any new best."""
-    best, iteration, hit_iteration, improved_at, _ = state.record
-    iteration, answer = iteration + 1, method._answer(swarm)
+    best, _, hit_iteration, improved_at, _ = state.record
+    iteration, answer = turn.iteration + 1, method._answer(swarm)
     leader = swarm.leader if answer is None else answer
     leader = leader._replace(x=problem._snap(leader.x))
     improved_at = jnp.where(leader.beats(best), iteration, improved_at)
     best = best.improved_by(leader) if answer is None else leader
     first_hit = (hit_iteration < 0) & best.reaches(problem.threshold)
     hit_iteration = jnp.where(first_hit, iteration, hit_iteration)
-    record = Record(best, iteration, hit_iteration, improved_at, method._converged(swarm))
+    record = Record(best, state.iteration + 1, hit_iteration, improved_at, method._converged(swarm))
     return state._replace(record=record, swarm=swarm)
 
 
@@ -197,7 +197,7 @@ def iterate(
     for move in moves:
         swarm = play(move, turn, swarm, problem, evaluations)
         evaluations += move.size
-    return conclude(state, swarm, problem, method)
+    return conclude(turn, state, swarm, problem, method)
 
 
 class Rules(NamedTuple):

@@ -38,12 +38,13 @@ def fold(box: Faces, x: Array) -> Array:
     """
     lower, upper, m = box.lower[None], box.upper[None], _MARGIN
     width = upper - lower
-    u = (x - lower) / jnp.where(width > 0, width, 1)
+    u = (x - lower) * (1 / jnp.where(width > 0, width, 1))
     period = 2 * (1 + 2 * m)
-    v = jnp.abs(u + m - period * jnp.round((u + m) / period)) - m
-    low, high = lower + width * (v + m) ** 2 / (4 * m), upper - width * (1 + m - v) ** 2 / (4 * m)
-    folded = jnp.where(v < m, low, jnp.where(v > 1 - m, high, lower + width * v))
-    return jnp.where((u > m) & (u < 1 - m), x, folded)
+    v = jnp.abs(u + m - period * jnp.round((u + m) * (1 / period))) - m
+    near = jnp.minimum(v, 1 - v)
+    depth = width * jnp.where(near < m, (near + m) ** 2 / (4 * m), near)
+    folded = jnp.where(v < 0.5, lower + depth, upper - depth)
+    return jnp.where(jnp.abs(u - 0.5) < 0.5 - m, x, folded)
 
 
 def confine(boundary: str, box: Faces, x: Array, v: Array) -> tuple[Array, Array]:

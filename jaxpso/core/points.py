@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxpso.core.pytree import select
 
-# On a GPU, plain reductions of up to this many values fuse with the code after them, and a longer
-# argmin fuses with the objective before it. Each saves a kernel (see scripts/cuda_check.py).
+# On a GPU, a reduction of more values than this, or of a divisor of it, is a kernel of its own, and
+# as an argmin it fuses with the objective before it. Other plain reductions fuse with the code
+# after them. Each saves a launch (see scripts/cuda_check.py).
 _WARP = 32
 
 
@@ -77,6 +78,8 @@ class Points(NamedTuple):
             index = lax.argmin(fun, 0, jnp.int32)
             return index, pick(fun, index), least
         lowest = fun.min(axis=-1)
+        if fun.ndim == 1 and _WARP % len(fun) == 0:
+            return lax.argmin(fun, 0, jnp.int32), lowest, least
         return first(fun == lowest[..., None]), lowest, least
 
     def ranks(self) -> Array:

@@ -1,16 +1,16 @@
 """A collective local search that knows nothing of the origin or of the variables' units."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpso.core.boundary import clamp, fold, scatter
+from jaxpso.core.boundary import fold, scatter
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
-from jaxpso.core.points import Points, first
+from jaxpso.core.points import Points
 from jaxpso.core.pytree import assign, barrier, is_traced, pytree, select, static
 from jaxpso.methods.gaussian import Gaussian, Pairs
 from jaxpso.methods.protocol import Move, Swarm, Turn
@@ -20,15 +20,27 @@ from jaxpso.problems.box import Box
 _SPREAD = 0.4
 
 
-class Memory(NamedTuple):
-    """The Gaussian, and how long the leader and the median sample have gone without a record.
+class Watch(NamedTuple):
+    """The best score that something has had, and the iterations since."""
 
-    `records` holds scores alone. `pairs` is there only while the samples wait for theirs.
+    record: Points
+    idle: Array
+
+    def after(self, now: Points, afresh: Any = False) -> "Watch":
+        """One iteration later."""
+        progress = now.beats(self.record) | afresh
+        return select(progress, Watch(now, jnp.int32(0)), self._replace(idle=self.idle + 1))
+
+
+class Memory(NamedTuple):
+    """The Gaussian, and the progress of the leader and of the median sample.
+
+    `pairs` is there only while the samples wait for their scores.
     """
 
     gaussian: Gaussian
-    records: Points
-    idle: Array
+    leader: Watch
+    median: Watch
     pairs: Pairs | None = None
 
 
@@ -58,8 +70,10 @@ class AdaptiveCLUS:
 
     def _remember(self, box: Box, personal: Points) -> Memory:
         x = jnp.zeros_like(personal.x[0])
-        unset = personal._replace(x=None).take(jnp.zeros(2, jnp.int32)).only(jnp.zeros(2, bool))
-        return Memory(Gaussian.around(x, x), unset, jnp.stack([jnp.int32(0), self.patience]))
+        unset = personal._replace(x=None).take(jnp.int32(0)).only(jnp.array(False))
+        return Memory(
+            Gaussian.around(x, x), Watch(unset, jnp.int32(0)), Watch(unset, self.patience)
+        )
 
     def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
         return _Trials(self, box, self._evaluations())
@@ -78,15 +92,18 @@ class _Trials:
         search, box, memory, g = self.search, self.box, swarm.memory, swarm.leader.x
         width = box.upper - box.lower
 
-        refit = memory.idle[1] >= search.patience
+        refit = memory.median.idle >= search.patience
         fresh = Gaussian.around(g, _SPREAD * _spread(swarm.personal.x - g[None], width))
-        gaussian = barrier(select(refit, fresh, memory.gaussian))
+        gaussian = lax.optimization_barrier(select(refit, fresh, memory.gaussian))
         pairs = gaussian.draw(turn.draws, search.samples)
+        signs = jnp.array([1, -1], g.dtype)[:, None, None]
+        samples = gaussian.centre[None, None] + signs * (width[None] * pairs.steps)[None]
         trials = [
-            fold(box, barrier(gaussian.samples(pairs, width)[: search.samples])),
+            fold(box, barrier(samples.reshape(-1, len(g))[: search.samples])),
             _probes(turn.draws, search.probes, g, width),
         ]
-        y = jnp.concatenate([barrier(clamp(part, box.lower, box.upper)) for part in trials])
+        lower, upper = box.lower[None], box.upper[None]
+        y = jnp.concatenate([barrier(jnp.clip(part, lower, upper)) for part in trials])
         return swarm._replace(memory=memory._replace(gaussian=gaussian, pairs=pairs)), barrier(y)
 
     def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, int]:
@@ -100,16 +117,14 @@ class _Trials:
         if search.samples:
             ranks = barrier(scores.head(search.samples).ranks())
             gaussian = gaussian.learn(memory.pairs, ranks, self.box.upper - self.box.lower)
-            median = scores.take(first(ranks == search.samples // 2))
+            middle = scores.head(search.samples).only(ranks == search.samples // 2)
+            median = jax.tree.map(_least, middle)
 
-        now = jax.tree.map(lambda *pair: jnp.stack(pair), g._replace(x=None), median)
-        refitted = (memory.idle >= search.patience) & jnp.array([False, True])
-        progress = now.beats(memory.records) | refitted
-        idle = jnp.where(progress, 0, memory.idle + 1)
-        memory = Memory(gaussian, select(progress, now, memory.records), idle)
-        swarm = swarm._replace(personal=p, leader=g, memory=memory)
+        refitted = memory.median.idle >= search.patience
+        watches = memory.leader.after(g._replace(x=None)), memory.median.after(median, refitted)
+        swarm = swarm._replace(personal=p, leader=g, memory=Memory(gaussian, *watches))
         # The leader has not just improved, so the run's record already holds it.
-        stalled = (idle >= search.patience).all()
+        stalled = jnp.minimum(*(watch.idle for watch in watches)) >= search.patience
         return select(stalled, self._restarted(turn.draws, swarm), swarm), self.size
 
     def _restarted(self, draws: Draws, swarm: Swarm) -> Swarm:
@@ -120,10 +135,18 @@ class _Trials:
         return Swarm(x, swarm.velocity, p, p.take(jnp.int32(0)), memory)
 
 
+def _least(values: Array) -> Array:
+    """`min`, of halves first: a GPU fuses a reduction of up to 32 with the code after it."""
+    half = (len(values) + 1) // 2
+    return jnp.minimum(values[:half], values[-half:]).min()
+
+
 def _spread(offsets: Array, width: Array) -> Array:
-    """The standard deviation of rows, in widths. One of them is 0, so one pass is accurate."""
-    u = offsets / jnp.where(width > 0, width, 1)[None]
-    return jnp.sqrt(jnp.maximum((u**2).mean(axis=0) - u.mean(axis=0) ** 2, 0))
+    """The standard deviation of rows, in widths. One row is 0, so one pass is accurate."""
+    u = offsets * (1 / jnp.where(width > 0, width, 1))[None]
+    zero = jnp.zeros((), u.dtype)
+    sums = lax.reduce((u, u**2), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return jnp.sqrt(jnp.maximum(sums[1] / len(u) - (sums[0] / len(u)) ** 2, 0))
 
 
 def _probes(draws: Draws, count: int, g: Array, width: Array) -> Array:

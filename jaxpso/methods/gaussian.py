@@ -61,12 +61,6 @@ class Gaussian(NamedTuple):
         z = draws.normal("valley", ((count + 1) // 2, len(self.centre)), self.centre.dtype)
         return Pairs(z, _dot(z, self.shape.T) if self.shape.ndim == 2 else z * self.shape[None])
 
-    def samples(self, pairs: Pairs, width: Array) -> Array:
-        """The points that the pairs stand for."""
-        signs = jnp.array([1, -1], width.dtype)[:, None, None]
-        steps = signs * (width[None] * pairs.steps)[None]
-        return (self.centre[None, None] + steps).reshape(-1, len(width))
-
     def learn(self, pairs: Pairs, ranks: Array, width: Array) -> "Gaussian":
         """Move toward the better samples, stretch along them, and shrink along the worse."""
         (z, steps), count, dims, full = pairs, len(ranks), len(width), self.shape.ndim == 2
@@ -90,8 +84,10 @@ class Gaussian(NamedTuple):
 
         # shape += shape @ sum of rate * (u u' - I) / 2, over the samples and the path. A bad
         # sample counts at the usual length, so that a long one cannot flatten the shape.
-        w = jnp.where(w < 0, w * dims / (z**2).sum(axis=1)[None], w)
-        pulls = barrier(rank_many / 2 * (w[0] + w[1]))[:, None] * steps
+        w = jnp.maximum(w, 0).sum(axis=0) + jnp.minimum(w, 0).sum(axis=0) * dims / (z**2).sum(
+            axis=1
+        )
+        pulls = barrier(rank_many / 2 * w)[:, None] * steps
         if full:
             along = (self.shape * path[None]).sum(axis=1, keepdims=True) * path[None]
             change = _dot(pulls.T, z) + rank_one / 2 * along

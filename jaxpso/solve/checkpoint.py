@@ -28,6 +28,17 @@ def _named(state: State) -> dict[str, Any]:
     return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
 
 
+def _from_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its adaptive method had a `valley`, and held its two watches as arrays of two."""
+    memory = "state.swarm.memory"
+    watched = {"idle": "idle", "records.fun": "record.fun", "records.violation": "record.violation"}
+    renamed = {name.replace(".valley.", ".gaussian."): a for name, a in arrays.items()}
+    for old, new in watched.items():
+        if (pair := renamed.pop(f"{memory}.{old}", None)) is not None:
+            renamed[f"{memory}.leader.{new}"], renamed[f"{memory}.median.{new}"] = pair.T
+    return renamed
+
+
 class Checkpoint:
     """The file that holds one job's state.
 
@@ -157,7 +168,7 @@ class Checkpoint:
         if version > VERSION:
             raise self._refusal(f"has format {version}, newer than {VERSION}. Upgrade jaxpso")
         if version == 1:
-            arrays = {name.replace(".valley.", ".gaussian."): a for name, a in arrays.items()}
+            arrays = _from_format_1(arrays)
             header["start"] = {"seed": header["work"]["seed"], "old default": True}
         self._header, self._arrays = header, arrays
 

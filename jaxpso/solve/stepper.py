@@ -72,7 +72,7 @@ def _step(
         else:
             turn = next_turn(row.key, state)
             swarm, _ = accept(moves[stage.accepted], turn, swarm, before, points, told.details)
-            latest = rules.hold(state, conclude(state, swarm, problem, method), limit)
+            latest = rules.hold(state, conclude(turn, state, swarm, problem, method), limit)
     state = latest if stage.whole else state
     swarm, x = moves[stage.proposed].propose(next_turn(row.key, state), latest.swarm, after)
     x = x.astype(dtype)
