@@ -10,7 +10,7 @@ from jaxpso.core.boundary import clamp, scatter
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import Opaque, is_traced, select
+from jaxpso.core.pytree import Opaque, barrier, is_traced, select
 from jaxpso.methods.evaluation import differentiable, evaluate
 from jaxpso.methods.moves import play, prepare
 from jaxpso.methods.presets import as_method
@@ -170,8 +170,7 @@ def begin(
 
 def next_turn(key: Array, state: State) -> Turn:
     """The iteration that comes next."""
-    # All else derives from the new count, so that a GPU need not keep a copy of the old one.
-    number = lax.optimization_barrier(state.iteration + 1)
+    number = barrier(state.iteration + 1, gpu=True)
     return Turn(Draws.of(key, number), number - 1, state.iterations)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpso.core.pytree import select
+from jaxpso.core.pytree import barrier, select
 
 # On a GPU, a reduction of more values than this, or of a divisor of it, is a kernel of its own, and
 # as an argmin it fuses with the objective before it. Other plain reductions fuse with the code
@@ -51,8 +51,7 @@ class Points(NamedTuple):
 
     def replaced(self, mask: Array, other: "Points") -> "Points":
         """These points, each replaced by its counterpart where `mask` holds."""
-        # Else a GPU works the mask out again for `x`, and copies the old scores to do so.
-        x = select(lax.optimization_barrier(mask), other.x, self.x)
+        x = select(barrier(mask, gpu=True), other.x, self.x)
         return Points(x, *select(mask, other[1:], self[1:]))
 
     def only(self, real: Array) -> "Points":

@@ -86,10 +86,12 @@ def select(condition: jax.Array, chosen: T, other: T) -> T:
     return jax.tree.map(where, chosen, other)
 
 
-def barrier(tree: T) -> T:
+def barrier(tree: T, *, gpu: bool = False) -> T:
     """Have a CPU compute these arrays once and keep them.
 
     XLA's CPU compiler would repeat their arithmetic inside every consumer, in loops too tangled
-    to vectorize. On an accelerator that fusion saves kernel launches, so it is left alone.
+    to vectorize. On an accelerator that fusion saves kernel launches, so it is left alone. The
+    exception, `gpu`, is where a late consumer would make the loop copy the old state.
     """
-    return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=lambda same: same)
+    fenced = dict.fromkeys(("cpu", "cuda") if gpu else ("cpu",), lax.optimization_barrier)
+    return lax.platform_dependent(tree, default=lambda same: same, **fenced)

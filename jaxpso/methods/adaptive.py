@@ -71,9 +71,8 @@ class AdaptiveCLUS:
     def _remember(self, box: Box, personal: Points) -> Memory:
         x = jnp.zeros_like(personal.x[0])
         unset = personal._replace(x=None).take(jnp.int32(0)).only(jnp.array(False))
-        return Memory(
-            Gaussian.around(x, x), Watch(unset, jnp.int32(0)), Watch(unset, self.patience)
-        )
+        watches = Watch(unset, jnp.int32(0)), Watch(unset, self.patience)
+        return Memory(Gaussian.around(x, x), *watches)
 
     def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
         return _Trials(self, box, self._evaluations())
@@ -94,12 +93,10 @@ class _Trials:
 
         refit = memory.median.idle >= search.patience
         fresh = Gaussian.around(g, _SPREAD * _spread(swarm.personal.x - g[None], width))
-        gaussian = lax.optimization_barrier(select(refit, fresh, memory.gaussian))
+        gaussian = barrier(select(refit, fresh, memory.gaussian), gpu=True)
         pairs = gaussian.draw(turn.draws, search.samples)
-        signs = jnp.array([1, -1], g.dtype)[:, None, None]
-        samples = gaussian.centre[None, None] + signs * (width[None] * pairs.steps)[None]
         trials = [
-            fold(box, barrier(samples.reshape(-1, len(g))[: search.samples])),
+            fold(box, gaussian.samples(pairs, width, search.samples)),
             _probes(turn.draws, search.probes, g, width),
         ]
         lower, upper = box.lower[None], box.upper[None]

@@ -61,6 +61,12 @@ class Gaussian(NamedTuple):
         z = draws.normal("valley", ((count + 1) // 2, len(self.centre)), self.centre.dtype)
         return Pairs(z, _dot(z, self.shape.T) if self.shape.ndim == 2 else z * self.shape[None])
 
+    def samples(self, pairs: Pairs, width: Array, count: int) -> Array:
+        """The first `count` points that the pairs stand for."""
+        signs = jnp.array([1, -1], width.dtype)[:, None, None]
+        points = self.centre[None, None] + signs * (width[None] * pairs.steps)[None]
+        return barrier(points.reshape(-1, len(width))[:count])
+
     def learn(self, pairs: Pairs, ranks: Array, width: Array) -> "Gaussian":
         """Move toward the better samples, stretch along them, and shrink along the worse."""
         (z, steps), count, dims, full = pairs, len(ranks), len(width), self.shape.ndim == 2
@@ -84,10 +90,8 @@ class Gaussian(NamedTuple):
 
         # shape += shape @ sum of rate * (u u' - I) / 2, over the samples and the path. A bad
         # sample counts at the usual length, so that a long one cannot flatten the shape.
-        w = jnp.maximum(w, 0).sum(axis=0) + jnp.minimum(w, 0).sum(axis=0) * dims / (z**2).sum(
-            axis=1
-        )
-        pulls = barrier(rank_many / 2 * w)[:, None] * steps
+        good, bad = jnp.maximum(w, 0).sum(axis=0), jnp.minimum(w, 0).sum(axis=0)
+        pulls = barrier(rank_many / 2 * (good + bad * dims / (z**2).sum(axis=1)))[:, None] * steps
         if full:
             along = (self.shape * path[None]).sum(axis=1, keepdims=True) * path[None]
             change = _dot(pulls.T, z) + rank_one / 2 * along
