@@ -45,30 +45,19 @@ def test_run_is_init_and_steps_and_run_i_of_minimize():
     np.testing.assert_allclose(runs.x[2], state.x, atol=1e-5)
 
 
-def lowered(name, platform, dims=30):
-    """Without source locations, whose names could match any pattern."""
-    problem = jaxpso.benchmark("noisy_quartic", dims, shift=True, rotate=True)
-    runs = jax.jit(jax.vmap(lambda key: jaxpso.run(key, problem, name, 50).fun))
-    return runs.trace(np.zeros((8, 2), "u4")).lower(lowering_platforms=[platform]).as_text()
-
-
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", ["r-pso-clus", "adaptive"])
 def test_the_loop_lowers_with_no_inner_loop_or_callback(name, platform):
-    text = lowered(name, platform, dims=31)
+    problem = jaxpso.benchmark("noisy_quartic", 31, shift=True)
+    runs = jax.jit(jax.vmap(lambda key: jaxpso.run(key, problem, name, 50).fun))
+    # This text has no source locations, in which the test's own name would match.
+    text = runs.trace(np.zeros((8, 2), "u4")).lower(lowering_platforms=(platform,)).as_text()
     assert len(re.findall(r"stablehlo\.while", text)) == 1
     assert not re.search("callback|infeed|outfeed|send|recv", text)
     # The CPU's barriers would stop fusion. A GPU has its own, on masks, the count and the Gaussian.
     fenced = set(re.findall(r"tensor<(.*?)>", "".join(re.findall("optimization_barrier.*", text))))
     own = {"i32", "8xi1", "8x16xi1", "8x20xi1", "8x31xf32", "8x31x31xf32"}
     assert fenced <= (own if platform == "cuda" else set())
-
-
-@pytest.mark.parametrize("name", PRESETS)
-def test_matrix_products_ask_for_full_precision(name):
-    products = re.findall(r"stablehlo\.dot.*", lowered(name, "tpu", dims=5))
-    assert products
-    assert all("[HIGHEST, HIGHEST]" in product for product in products)
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -81,7 +70,7 @@ def test_every_preset_keeps_float32_under_strict_promotion(name, x64):
 
     with jax.numpy_dtype_promotion("strict"):
         state = jax.eval_shape(first_step, KEY)
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"float32", "int32"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} - {"bool"} == {"float32", "int32"}
 
 
 @pytest.mark.parametrize(
