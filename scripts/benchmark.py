@@ -1,17 +1,20 @@
-"""Time R-PSO-CLUS beside its peers, on whatever device is here, and print Markdown tables.
+"""Time jaxpso beside its peers, on whatever device is here, and print Markdown tables.
 
     pip install '.[peers]'
-    python scripts/benchmark.py
+    python -m venv evox && evox/bin/pip install evox
+    EVOX_PYTHON=evox/bin/python python scripts/benchmark.py
 
 The contenders take turns, so a noisy machine slows them all alike, and each time is the median
-of its turns. One that has had 30 seconds gets no further turn. A peer that is not installed is
-left out.
+of its turns. One that has had 10 seconds gets no further turn. A peer that is not installed is
+left out. `--parts`, `--problems` and `--contenders` choose less.
 """
 
 import argparse
 import contextlib
+import functools
 import importlib.metadata
 import importlib.util
+import json
 import os
 import platform
 import statistics
@@ -24,21 +27,26 @@ from typing import Any
 
 import jax
 import numpy as np
-from contenders import CONTENDERS, PROBLEMS, SERIAL, Work
+from contenders import CONTENDERS, EVOX, PRECOMPILED, SERIAL, STOPPING
+from workloads import PROBLEMS, Work
 
 import jaxpso
 
 PEERS = ("evosax", "pyswarms", "pygmo")
-ENOUGH_SECONDS = 30
+ENOUGH_SECONDS = 10
+DIMS, TARGET_DIMS, TARGET_ITERATIONS = 30, 10, 1000
+CENTRED = ("sphere", "rastrigin", "rosenbrock")
 
 
-def interleave(calls: dict[str, Callable[[], Any]], turns: int) -> dict[str, tuple[float, Any]]:
+def interleave(
+    calls: dict[str, Callable[[], Any]], turns: int, enough: float = ENOUGH_SECONDS
+) -> dict[str, tuple[float, Any]]:
     """The median seconds of each call, and what it last returned."""
     seconds: dict[str, list[float]] = {name: [] for name in calls}
     returned = {}
     for _ in range(turns):
         for name, call in calls.items():
-            if sum(seconds[name]) > ENOUGH_SECONDS:
+            if sum(seconds[name]) > enough:
                 continue
             began = time.perf_counter()
             returned[name] = call()
@@ -72,48 +80,105 @@ def print_machine() -> None:
     print(f"Python {platform.python_version()}, {versions}")
 
 
+@functools.cache
+def evox_versions() -> str:
+    """What EvoX's environment holds, or nothing if it lacks EvoX."""
+    code = "from importlib.metadata import version as v; print(v('evox'), 'on torch', v('torch'))"
+    return subprocess.run([EVOX[0], "-c", code], capture_output=True, text=True).stdout.strip()
+
+
+def installed(name: str) -> bool:
+    package = name.partition("-")[0]
+    if package == "evox":
+        return bool(evox_versions())
+    return package not in PEERS or bool(importlib.util.find_spec(package))
+
+
 def warm(options: Any, dtype: str) -> None:
     jax.config.update("jax_enable_x64", dtype == "float64")
     names = [name for name in options.contenders if dtype == "float64" or name not in SERIAL]
     runs = {name: options.serial_runs if name in SERIAL else options.runs for name in names}
-    seconds: dict[str, list[float]] = {name: [] for name in names}
-    finals: dict[str, list[float]] = {name: [] for name in names}
-    for problem in options.problems:
-        work = Work(*PROBLEMS[problem], options.runs, options.iterations)
-        calls = {name: CONTENDERS[name](work._replace(runs=runs[name])) for name in names}
-        for name, (median, values) in interleave(calls, options.turns).items():
-            seconds[name].append(median * options.runs / runs[name])
-            finals[name].append(float(np.median(values)))
+    problems = options.problems or CENTRED
+    figures: dict[str, list[Any]] = {name: [] for name in names}
+    for problem in problems:
+        calls = {}
+        for name in names:
+            work = Work(problem, DIMS, runs[name], options.iterations, dtype)
+            calls[name] = functools.partial(CONTENDERS[name](work), 0)
+            if name not in (*SERIAL, *PRECOMPILED):
+                calls[name]()
+        for name, (seconds, (values, spent)) in interleave(calls, options.turns).items():
+            each = seconds / runs[name] / np.mean(spent)
+            figures[name].append((each, seconds * options.runs / runs[name], np.median(values)))
 
     header(
-        f"Warm, {dtype}, {options.runs} runs of {options.iterations} iterations in 30-D: seconds "
-        f"(against {names[0]}), median final value",
+        f"Warm, {dtype}, {options.runs} runs of {work.evaluations:,} evaluations in {DIMS}-D: "
+        f"seconds (an evaluation, against {names[0]}), median final value",
         "contender",
-        *options.problems,
+        *problems,
         "geometric mean",
     )
     for name in names:
-        ratios = np.divide(seconds[name], seconds[names[0]])
-        figures = zip(seconds[name], ratios, finals[name], strict=True)
-        cells = (f"{s:.3g} s ({ratio:.1f}×), {final:.2g}" for s, ratio, final in figures)
+        each, seconds, finals = np.transpose(figures[name])
+        ratios = each / np.transpose(figures[names[0]])[0]
+        cells = map(
+            "{:.3g} s ({:,.0f} ns, {:.1f}×), {:.2g}".format, seconds, each * 1e9, ratios, finals
+        )
         label = f"{name}, scaled from {runs[name]} run(s)" if name in SERIAL else name
         row(label, *cells, f"{statistics.geometric_mean(ratios):.1f}×")
 
 
+def targets(options: Any) -> None:
+    """Single runs, as a user makes them. A run that fails is paid for by those that succeed."""
+    jax.config.update("jax_enable_x64", True)
+    names = [name for name in options.contenders if name in STOPPING]
+    for problem in options.problems or PROBLEMS:
+        work = Work(problem, TARGET_DIMS, 1, TARGET_ITERATIONS, "float64", PROBLEMS[problem][2])
+        solvers = {name: CONTENDERS[name](work) for name in names}
+        totals = {name: np.zeros(3) for name in names}
+        for seed in range(options.seeds):
+            calls = {name: functools.partial(solve, seed) for name, solve in solvers.items()}
+            # Whatever a seed needs is compiled in a turn of its own.
+            interleave(calls, 1)
+            for name, (seconds, (value, spent)) in interleave(calls, 1).items():
+                totals[name] += seconds, spent, np.min(value) <= work.target
+        header(
+            f"Shifted, rotated {problem} in {work.dims}-D, to {work.target:g} within "
+            f"{work.evaluations:,} evaluations; one warm run at a time, float64",
+            "contender",
+            "runs that reach it",
+            "ms for each that does",
+            "evaluations for each",
+            "ns an evaluation",
+        )
+        for name, (seconds, spent, hits) in totals.items():
+            costs = [f"{1e3 * seconds / hits:,.1f}", f"{spent / hits:,.0f}"] if hits else ["-"] * 2
+            row(name, f"{hits:.0f} of {options.seeds}", *costs, f"{1e9 * seconds / spent:,.0f}")
+
+
 def cold(options: Any) -> None:
+    work = Work("rastrigin", DIMS, options.runs, 100, "float32")
+
     def process(name: str) -> Callable[[], Any]:
-        work = f"Work(*PROBLEMS['rastrigin'], {options.runs}, 100)"
-        code = f"from contenders import *; CONTENDERS[{name!r}]({work})()"
+        code = f"from contenders import *; CONTENDERS[{name!r}]({work})(0)"
         # This process may hold most of a GPU's memory already.
         env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-        command = [sys.executable, "-c", code]
-        return lambda: subprocess.run(command, cwd=Path(__file__).parent, env=env, check=True)
+        return lambda: subprocess.run(
+            EVOX if name == "evox" else [sys.executable, "-c", code],
+            input=json.dumps([work, 0]).encode(),
+            stdout=subprocess.DEVNULL,
+            cwd=Path(__file__).parent,
+            env=env,
+            check=True,
+        )
 
-    names = [name for name in options.contenders if name in ("deferred", "adaptive", "evosax")]
-    times = interleave({name: process(name) for name in names}, options.turns + 2)
+    calls = {name: process(name) for name in options.contenders if name in STOPPING}
+    # This fills the system's file cache, and PyTorch's cache of compiled kernels.
+    interleave(calls, 1)
+    times = interleave(calls, options.turns + 2, 3 * ENOUGH_SECONDS)
     header("A new process to its first result, 100 iterations", "contender", "seconds", "ratio")
     for name, (seconds, _) in times.items():
-        row(name, seconds, f"{seconds / times[names[0]][0]:.2f}×")
+        row(name, seconds, f"{seconds / next(iter(times.values()))[0]:.2f}×")
 
 
 def grid(options: Any) -> None:
@@ -142,26 +207,29 @@ def grid(options: Any) -> None:
 
 
 def main() -> None:
-    installed = [name for name in CONTENDERS if name not in PEERS or importlib.util.find_spec(name)]
-    parts = ["float64", "float32", "cold", "grid"]
+    present = list(filter(installed, CONTENDERS))
+    parts = ["float64", "float32", "targets", "cold", "grid"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--contenders", nargs="+", choices=installed, default=installed)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--contenders", nargs="+", choices=present, default=present)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
     parser.add_argument("--runs", type=int, default=25)
     parser.add_argument("--serial-runs", type=int, default=1, help=f"runs timed for {SERIAL}")
     parser.add_argument("--iterations", type=int, default=3000)
+    parser.add_argument("--seeds", type=int, default=10, help="runs toward each target")
     parser.add_argument("--turns", type=int, default=3)
     options = parser.parse_args()
 
     print_machine()
+    if "evox" in options.contenders:
+        print("evox", evox_versions())
     for part in options.parts:
-        if part == "float64" and jax.default_backend() == "tpu":
+        if part in ("float64", "targets") and jax.default_backend() == "tpu":
             print("\nA TPU has no float64.")
         elif part.startswith("float"):
             warm(options, part)
         else:
-            {"cold": cold, "grid": grid}[part](options)
+            {"targets": targets, "cold": cold, "grid": grid}[part](options)
 
 
 if __name__ == "__main__":

@@ -1,97 +1,167 @@
 """The optimizers that `benchmark.py` times, each set up for the same work.
 
-Each takes a `Work`, compiles, and gives a function that does it and returns the final values.
-A plain PSO gets 120 particles, so that its iterations cost as much as 20 particles and 100 trials.
+Each takes a `Work` and gives a function of a seed that does it. That returns the final
+values, and the evaluations of a run.
 """
 
+import atexit
 import contextlib
 import functools
+import json
+import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from workloads import PARTICLES, TRIALS, Work
 
-PARTICLES, TRIALS, DIMS = 20, 100, 30
-PLAIN = PARTICLES + TRIALS
+Solve = Callable[[int], tuple[Any, Any]]
+
 W, C = 0.729, 1.494
+EVOX = [
+    Path(os.environ.get("EVOX_PYTHON", sys.executable)).absolute(),
+    Path(__file__).absolute().with_name("evox_worker.py"),
+]
 
 
-def sphere(x: Any, xp: Any = jnp) -> Any:
-    return xp.sum(x**2, axis=-1)
-
-
-def rastrigin(x: Any, xp: Any = jnp) -> Any:
-    return xp.sum(x**2 - 10 * xp.cos(2 * xp.pi * x) + 10, axis=-1)
-
-
-def rosenbrock(x: Any, xp: Any = jnp) -> Any:
-    return xp.sum(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2, axis=-1)
-
-
-PROBLEMS = {
-    "sphere": (sphere, 100.0),
-    "rastrigin": (rastrigin, 5.12),
-    "rosenbrock": (rosenbrock, 30.0),
-}
-
-
-class Work(NamedTuple):
-    fun: Callable[..., Any]
-    half_width: float
-    runs: int
-    iterations: int
-
-
-def ours(name: str, work: Work, **settings: Any) -> Callable[[], Any]:
+def ours(name: str, work: Work, **settings: Any) -> Solve:
     import jaxpso
 
-    bounds, method = [(-work.half_width, work.half_width)] * DIMS, jaxpso.preset(name, **settings)
-    budget = PARTICLES + PLAIN * work.iterations
-    solve = functools.partial(jaxpso.minimize, work.fun, bounds, method=method, progress=False)
-    solve(runs=work.runs, iterations=0)
-    return lambda: solve(runs=work.runs, max_evaluations=budget).runs.fun
+    problem = jaxpso.Problem(work.objective(jnp), [(-work.half_width, work.half_width)] * work.dims)
+    method = jaxpso.preset(name, **settings)
+    options = {"runs": work.runs, "max_evaluations": work.evaluations, "target": work.target}
+
+    def solve(seed: int) -> Any:
+        runs = jaxpso.minimize(problem, method=method, seed=seed, progress=False, **options).runs
+        return runs.fun, runs.nfev.mean()
+
+    return solve
 
 
-def batched(one_run: Callable[[jax.Array], jax.Array], runs: int) -> Callable[[], Any]:
-    keys = jax.random.split(jax.random.key(0), runs)
-    compiled = jax.jit(jax.vmap(one_run)).lower(keys).compile()
-    return lambda: np.asarray(compiled(keys))
+def batched(one_run: Callable[[jax.Array], Any], runs: int) -> Callable[..., Any]:
+    """Compile `one_run(key)`, which gives a value and a count, for these runs side by side."""
+
+    def every_run(seed: jax.Array) -> Any:
+        key = jax.random.key(seed)
+        return one_run(key) if runs == 1 else jax.vmap(one_run)(jax.random.split(key, runs))
+
+    compiled = jax.jit(every_run).lower(0).compile()
+    return lambda seed: jax.device_get(compiled(seed))
 
 
-def evosax(work: Work) -> Callable[[], Any]:
+def iterated(iterate: Any, state: Any, key: jax.Array, count: int, going: Any) -> tuple[Any, Any]:
+    """Up to `count` iterations, and how many. Without `going` it is a scan, which batches best."""
+    if going is None:
+        keys = jax.random.split(key, count)
+        return jax.lax.scan(lambda state, key: (iterate(state, key), None), state, keys)[0], count
+    return jax.lax.while_loop(
+        lambda carry: going(carry[0]) & (carry[1] < count),
+        lambda carry: (iterate(carry[0], jax.random.fold_in(key, carry[1])), carry[1] + 1),
+        (state, 0),
+    )
+
+
+def evosax_pso(work: Work) -> Solve:
     from evosax.algorithms import PSO
 
-    pso, h = PSO(population_size=PLAIN, solution=jnp.zeros(DIMS)), work.half_width
-    params, evaluate = pso.default_params, jax.vmap(work.fun)
+    size, h, evaluate = work.population, work.half_width, work.objective(jnp)
+    pso = PSO(population_size=size, solution=jnp.zeros(work.dims))
+    params = pso.default_params
+    going = None if work.target is None else lambda state: state.best_fitness > work.target
 
-    def iterate(state: Any, key: jax.Array) -> tuple[Any, None]:
+    def iterate(state: Any, key: jax.Array) -> Any:
         x, state = pso.ask(key, state, params)
         x = jnp.clip(x, -h, h)
-        return pso.tell(key, x, evaluate(x), state, params)[0], None
+        return pso.tell(key, x, evaluate(x), state, params)[0]
 
-    def one_run(key: jax.Array) -> jax.Array:
-        keys = jax.random.split(key, work.iterations + 1)
-        x = jax.random.uniform(keys[0], (PLAIN, DIMS), minval=-h, maxval=h)
-        state = pso.init(keys[0], x, evaluate(x), params)
-        return jax.lax.scan(iterate, state, keys[1:])[0].best_fitness
+    def one_run(key: jax.Array) -> Any:
+        start, key = jax.random.split(key)
+        x = jax.random.uniform(start, (size, work.dims), minval=-h, maxval=h)
+        state = pso.init(start, x, evaluate(x), params)
+        state, count = iterated(iterate, state, key, work.evaluations // size - 1, going)
+        return state.best_fitness, size * (count + 1)
 
     return batched(one_run, work.runs)
 
 
-def direct_port(work: Work) -> Callable[[], Any]:
+def evosax_cma(work: Work) -> Solve:
+    """For a target, it starts at Hansen's population and doubles that at each restart (IPOP)."""
+    if work.target is None:
+        return cma_start(work, work.population)
+    start = functools.cache(functools.partial(cma_start, work))
+
+    def solve(seed: int) -> Any:
+        best, spent, size = np.inf, 0, 4 + int(3 * np.log(work.dims))
+        while best > work.target and spent < work.evaluations:
+            value, cost = start(size)(seed + 1000 * size)
+            best, spent, size = min(best, value), spent + cost, 2 * size
+        # A start that ends beyond the budget is paid for in time, but its result does not count.
+        return best if spent <= work.evaluations else np.inf, spent
+
+    return solve
+
+
+def cma_start(work: Work, size: int) -> Solve:
+    """One descent of CMA-ES. A point outside the box is clipped, and pays its squared distance."""
+    from evosax.algorithms import CMA_ES
+
+    h, evaluate = work.half_width, work.objective(jnp)
+    cma = CMA_ES(population_size=size, solution=jnp.zeros(work.dims))
+    params = cma.default_params.replace(std_init=jnp.asarray(0.4 * h))
+
+    def iterate(carry: Any, key: jax.Array) -> Any:
+        x, state = cma.ask(key, carry[0], params)
+        inside = jnp.clip(x, -h, h)
+        values = evaluate(inside) + jnp.sum((x - inside) ** 2, axis=-1)
+        return cma.tell(key, x, values, state, params)[0], jnp.ptp(values)
+
+    def going(carry: Any) -> Any:
+        return (carry[0].best_fitness > work.target) & (carry[1] > 1e-11)
+
+    def one_run(key: jax.Array) -> Any:
+        start, key = jax.random.split(key)
+        mean = jax.random.uniform(start, (work.dims,), minval=-0.8 * h, maxval=0.8 * h)
+        carry, count = (cma.init(start, mean, params), jnp.inf), work.evaluations // size
+        carry, count = iterated(iterate, carry, key, count, None if work.target is None else going)
+        return carry[0].best_fitness, size * count
+
+    return batched(one_run, work.runs)
+
+
+@functools.cache
+def evox_process() -> Any:
+    process = subprocess.Popen(EVOX, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    atexit.register(process.communicate)
+    return process
+
+
+def evox(work: Work) -> Solve:
+    def solve(seed: int) -> Any:
+        print(json.dumps([work, seed]), file=evox_process().stdin, flush=True)
+        if not (line := evox_process().stdout.readline()):
+            sys.exit("EvoX's process failed, as shown above. Name --contenders without evox.")
+        return json.loads(line)
+
+    return solve
+
+
+def direct_port(work: Work) -> Solve:
     """R-PSO-CLUS as one would first write it: a scan over the trials, three draws for each."""
-    h, evaluate, uniform = work.half_width, jax.vmap(work.fun), jax.random.uniform
+    h, evaluate, uniform = work.half_width, work.objective(jnp), jax.random.uniform
 
     def trial(p: jax.Array, carry: Any, inputs: Any) -> tuple[Any, None]:
         (g, fg, r), (t, key) = carry, inputs
         keys = jax.random.split(key, 3)
-        i = jax.random.randint(keys[0], (DIMS,), 0, PARTICLES)
-        d = jax.random.randint(keys[1], (DIMS,), 0, DIMS)
-        y = jnp.clip(p[i, d] + r * uniform(keys[2], (DIMS,), minval=-1), -h, h)
-        fy, q = work.fun(y), (2.0 - 0.01) * t / TRIALS + 0.01
+        i = jax.random.randint(keys[0], (work.dims,), 0, PARTICLES)
+        d = jax.random.randint(keys[1], (work.dims,), 0, work.dims)
+        y = jnp.clip(p[i, d] + r * uniform(keys[2], (work.dims,), minval=-1), -h, h)
+        fy, q = evaluate(y), (2.0 - 0.01) * t / TRIALS + 0.01
         return (jnp.where(fy < fg, y, g), jnp.minimum(fy, fg), jnp.where(fy < fg, r, r * q)), None
 
     def iterate(state: Any, key: jax.Array) -> tuple[Any, None]:
@@ -107,61 +177,72 @@ def direct_port(work: Work) -> Callable[[], Any]:
         (g, fg, _), _ = jax.lax.scan(functools.partial(trial, p), start, inputs)
         return (x, v, p, fp, g, fg), None
 
-    def one_run(key: jax.Array) -> jax.Array:
+    def one_run(key: jax.Array) -> Any:
         keys = jax.random.split(key, work.iterations + 1)
-        x, v = uniform(keys[0], (2, PARTICLES, DIMS), minval=-h, maxval=h)
+        x, v = uniform(keys[0], (2, PARTICLES, work.dims), minval=-h, maxval=h)
         fx = evaluate(x)
-        return jax.lax.scan(iterate, (x, 0.05 * v, x, fx, x[fx.argmin()], fx.min()), keys[1:])[0][
-            -1
-        ]
+        state = x, 0.05 * v, x, fx, x[fx.argmin()], fx.min()
+        return jax.lax.scan(iterate, state, keys[1:])[0][-1], work.evaluations
 
     return batched(one_run, work.runs)
 
 
-def pyswarms(work: Work) -> Callable[[], Any]:
-    bounds = np.full(DIMS, -work.half_width), np.full(DIMS, work.half_width)
+def pyswarms(work: Work) -> Solve:
+    bounds = np.full(work.dims, -work.half_width), np.full(work.dims, work.half_width)
 
     def one_run() -> float:
         # pyswarms writes a log into the current folder.
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             from pyswarms.single import GlobalBestPSO
 
-            swarm = GlobalBestPSO(PLAIN, DIMS, {"w": W, "c1": C, "c2": C}, bounds)
-            return swarm.optimize(work.fun, work.iterations, verbose=False, xp=np)[0]
+            swarm = GlobalBestPSO(work.population, work.dims, {"w": W, "c1": C, "c2": C}, bounds)
+            return swarm.optimize(work.objective(np), work.iterations, verbose=False)[0]
 
-    return lambda: [one_run() for _ in range(work.runs)]
+    return lambda _: ([one_run() for _ in range(work.runs)], work.population * work.iterations)
 
 
-def pygmo(work: Work) -> Callable[[], Any]:
-    """With pygmo's own C++ objective where it has one; Sphere is a Python function."""
+def pygmo(work: Work) -> Solve:
+    """With pygmo's own C++ objective where it has one; the others are Python functions."""
     import pygmo
+
+    fun = work.objective(np)
 
     class InPython:
         def fitness(self, x: np.ndarray) -> list[float]:
-            return [work.fun(x, np)]
+            return [fun(x)]
 
         def get_bounds(self) -> Any:
-            return [-work.half_width] * DIMS, [work.half_width] * DIMS
+            return [-work.half_width] * work.dims, [work.half_width] * work.dims
 
-    native = getattr(pygmo, work.fun.__name__, None)
+    native = getattr(pygmo, work.problem, None)
 
     def one_run(seed: int) -> float:
-        population = pygmo.population(native(DIMS) if native else InPython(), PLAIN, seed=seed)
+        population = pygmo.population(
+            native(work.dims) if native else InPython(), work.population, seed=seed
+        )
         return (
             pygmo.algorithm(pygmo.pso(work.iterations, seed=seed)).evolve(population).champion_f[0]
         )
 
-    return lambda: [one_run(seed) for seed in range(work.runs)]
+    spent = work.population * (work.iterations + 1)
+    return lambda seed: ([one_run(seed * work.runs + run) for run in range(work.runs)], spent)
 
 
-CONTENDERS: dict[str, Callable[[Work], Callable[[], Any]]] = {
+CONTENDERS: dict[str, Callable[[Work], Solve]] = {
     "deferred": functools.partial(ours, "r-pso-clus"),
     "immediate": functools.partial(ours, "r-pso-clus", updating="immediate"),
     "adaptive": functools.partial(ours, "adaptive"),
-    "evosax": evosax,
+    "auto": functools.partial(ours, "auto"),
+    "evosax": evosax_pso,
+    "evosax-cma": evosax_cma,
+    "evox": evox,
     "direct-port": direct_port,
     "pyswarms": pyswarms,
     "pygmo": pygmo,
 }
 # These make one run after another in float64, so a few runs give the time of all.
 SERIAL = ("pyswarms", "pygmo")
+# These compile before their first call.
+PRECOMPILED = ("evosax", "evosax-cma", "direct-port")
+# These can end a run at a target.
+STOPPING = ("deferred", "adaptive", "auto", "evosax", "evosax-cma", "evox")

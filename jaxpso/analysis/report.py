@@ -89,11 +89,6 @@ def report(
     return Report(advice, path, page.fragment())
 
 
-def write_report(folder: Path, out: Path | None = None) -> Path | None:
-    """See `report`."""
-    return report(folder, out).path
-
-
 def _fill(page: Page, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
     ranking, shares = rank(table), importance(table)
     tuned = finalists(table, ranking)
