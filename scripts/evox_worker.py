@@ -29,7 +29,6 @@ class Objective(evox.core.Problem):
 @functools.cache
 def prepare(work: Work) -> Callable[[int], Any]:
     """Several runs go under `vmap`. A step is compiled whole, and Python loops over them."""
-    torch.set_default_dtype(getattr(torch, work.dtype))
     upper, objective = torch.full((work.dims,), work.half_width), Objective(work)
 
     def started() -> StdWorkflow:
@@ -44,7 +43,6 @@ def prepare(work: Work) -> Callable[[int], Any]:
 
     @torch.no_grad()
     def solve(seed: int) -> Any:
-        torch.set_default_dtype(getattr(torch, work.dtype))
         torch.manual_seed(seed)
         states = [started().state_dict() for _ in range(work.runs)]
         state = {name: torch.stack([s[name] for s in states]).squeeze(0) for name in states[0]}
@@ -63,6 +61,11 @@ if __name__ == "__main__":
     torch.set_default_device("cuda" if torch.cuda.is_available() else "cpu")
     # Every workload compiles the same function anew.
     torch.compiler.config.recompile_limit = 64
+    threads = torch.get_num_threads()
     for line in sys.stdin:
-        work, seed = json.loads(line)
-        print(json.dumps(prepare(Work(*work))(seed)), flush=True)
+        fields, seed = json.loads(line)
+        work = Work(*fields)
+        torch.set_default_dtype(getattr(torch, work.dtype))
+        # One small swarm is too little work to share, and waiting for threads would slow it.
+        torch.set_num_threads(min(threads, work.runs))
+        print(json.dumps(prepare(work)(seed)), flush=True)
