@@ -80,8 +80,6 @@ class Hardware:
         """A block, in any thread, for the library's own use of JAX."""
         return self.own.applied()
 
-    precision = settings
-
     def memory(self) -> int:
         """The bytes that are free on all the devices together."""
         if not self.policy.own_memory:

@@ -64,7 +64,7 @@ def _describe_array(value: Any) -> Any:
     return f"array {array.shape} {hashlib.sha256(stable.tobytes()).hexdigest()[:16]}"
 
 
-def describe_problem(problem: Problem, dtype: np.dtype, *, sample: Any) -> dict[str, Any]:
+def describe_problem(problem: Problem, dtype: np.dtype, *, sample: Problem | None) -> dict[str, Any]:
     """A problem as JSON. With `sample`, the problem pinned, its values at three points too."""
     description = {
         "name": problem.name,
@@ -84,7 +84,7 @@ def describe_problem(problem: Problem, dtype: np.dtype, *, sample: Any) -> dict[
         names = str(problem.box._layout.structure.unflatten([0] * len(scales)))
         description["variables"] = data_digest([names, options, problem.box._terms])
     if sample:
-        first = cast(single(sample if isinstance(sample, Problem) else problem, 0), dtype)
+        first = cast(single(sample, 0), dtype)
         values = np.concatenate(jax.tree.leaves(jit_call(_sample, first)))
         description[_OBJECTIVE] = [repr(float(value)) for value in values]
     return description

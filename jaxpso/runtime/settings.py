@@ -1,6 +1,7 @@
 """JAX's settings. They belong to a thread, so they have to be carried into the workers."""
 
 import dataclasses
+import operator
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -31,8 +32,11 @@ _NAMES = (
 )
 
 
-def _read(name: str) -> Any:
-    return compat.current_mesh() if name == "mesh" else getattr(jax.config, f"jax_{name}")
+_read_all = operator.attrgetter(*(f"jax_{name}" for name in _NAMES))
+
+
+def _current() -> tuple[Any, ...]:
+    return *_read_all(jax.config), compat.current_mesh()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Settings:
     @classmethod
     def now(cls) -> "Settings":
         """Those of this thread."""
-        return cls(tuple((name, _read(name)) for name in (*_NAMES, "mesh")))
+        return cls(tuple(zip((*_NAMES, "mesh"), _current(), strict=True)))
 
     def __getitem__(self, name: str) -> Any:
         return dict(self.values)[name]
@@ -61,11 +65,11 @@ class Settings:
     def applied(self) -> Iterator[None]:
         """A block of this thread in which they hold. JAX's global settings are left alone."""
         with ExitStack() as stack:
-            for name, value in self.values:
-                if _read(name) != value:
+            for (name, value), now in zip(self.values, _current(), strict=True):
+                if now != value:
                     stack.enter_context(compat.setting(name, value))
             yield
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Devices mean nothing in another process."""
-        return Settings, (tuple(v for v in self.values if v[0] not in ("mesh", "default_device")),)
+        return Settings, (self.but(mesh=None, default_device=None).values,)

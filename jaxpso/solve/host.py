@@ -51,8 +51,7 @@ class HostDriver:
                 return
 
     def state(self) -> State:
-        with self._stepper.hardware.settings():
-            return jax.device_get(self._stepper.state)
+        return self._stepper.state()
 
     def outcome(self) -> tuple[Record, np.ndarray] | None:
         if not self._batch or not self._batch[2]:

@@ -18,9 +18,9 @@ from jaxpso.core.points import Points
 from jaxpso.core.pytree import Opaque
 from jaxpso.loop import Record, State, conclude, first_positions, first_state, next_turn
 from jaxpso.methods.moves import accept, reads
-from jaxpso.methods.protocol import Swarm
 from jaxpso.runtime import compat
 from jaxpso.runtime.block import Rows, Shared, as_seen_by
+from jaxpso.runtime.packing import Packed
 from jaxpso.runtime.plain import Told
 from jaxpso.runtime.program import CACHED_PROGRAMS
 from jaxpso.solve.job import Job
@@ -37,32 +37,28 @@ class _Stage(NamedTuple):
     proposed: int
 
 
-class _Pending(NamedTuple):
-    """The swarm that waits for the values of `x`."""
+class _Carry(NamedTuple):
+    """The state after the last whole iteration, the record since, and what waits for values."""
 
-    swarm: Swarm | None
-    x: Array | None
+    state: Any = None
+    record: Any = None
+    swarm: Any = None
+    x: Any = None
 
 
 def _step(
-    stage: _Stage,
-    endless: bool,
-    shared: Shared,
-    row: Rows,
-    state: Any,
-    pending: Any,
-    told: Any,
-    cursors: Any,
+    stage: _Stage, endless: bool, shared: Shared, row: Rows, carry: Any, told: Any, cursors: Any
 ) -> Any:
     (problem,), x0, rules = as_seen_by(row, shared)
-    method, dtype, (swarm, x) = row.method, problem.box.lower.dtype, pending
+    method, dtype = row.method, problem.box.lower.dtype
     moves, limit = method._moves(problem, ahead=False), LARGEST_COUNT if endless else row.iterations
     before, after = (jnp.int32(0),) * 2 if cursors is None else cursors
     if stage.proposed == _START:
         x = first_positions(Draws.of(row.key, 0), problem, method, x0)
         plan = [move.size for move in moves], Opaque(tuple((m.at_once, reads(m)) for m in moves))
-        return plan, _Pending(None, x), _report(False, jnp.inf, problem._snap(x))
+        return Packed.of(jnp, _Carry(x=x)), _report(False, jnp.inf, problem._snap(x)), plan
 
+    state, _, swarm, x = carry.unpack()
     latest = state
     if stage.accepted is not None:
         points = Points.scored(x, told.fun, told.violation)
@@ -77,7 +73,7 @@ def _step(
     swarm, x = moves[stage.proposed].propose(next_turn(row.key, state), latest.swarm, after)
     x = x.astype(dtype)
     report = _report(rules.ended(state.record, limit), latest.record.best.fun, problem._snap(x))
-    return latest if stage.whole else latest.record, _Pending(swarm, x), report
+    return Packed.of(jnp, _Carry(state, latest.record, swarm, x)), report, None
 
 
 def _report(ended: Any, best: Any, x: Array) -> Array:
@@ -86,10 +82,10 @@ def _report(ended: Any, best: Any, x: Array) -> Array:
 
 @functools.lru_cache(8 * CACHED_PROGRAMS)
 def _compiled(structure: Any, stage: _Stage, endless: bool) -> Any:
-    def step(leaves: list[Any], state: Any, pending: Any, told: Any, cursors: Any) -> Any:
+    def step(leaves: list[Any], carry: Packed | None, told: Any, cursors: Any) -> Any:
         shared, rows = structure.unflatten(leaves)
         one = functools.partial(_step, stage, endless, shared)
-        return jax.vmap(one, (0, 0, 0, 0, None))(rows, state, pending, told, cursors)
+        return jax.vmap(one, (0, 0, 0, None))(rows, carry, told, cursors)
 
     return jax.jit(step)
 
@@ -104,7 +100,6 @@ class Stepper:
         asked: The points that are waiting for values, shaped `(rows, count, dims)`.
         ended: Which rows were over after the last whole iteration. `endless` ones have no budget.
         best: Each row's best value.
-        state: The state after the last whole iteration, on the device.
         between_iterations: Whether the last `tell` completed an iteration, or the start.
     """
 
@@ -113,17 +108,17 @@ class Stepper:
         leaves, self._structure = jax.tree.flatten((job.shared, job.rows(np.arange(job.size))))
         with self.hardware.settings():
             self._leaves = jax.device_put(leaves, self.hardware.devices[0])
-        self.compile_seconds, self._stages = 0.0, set[_Stage]()
-        self.state: Any = None
-        self._record: Any = None
-        self._pending, self._move, self._cursor = _Pending(None, None), _START, 0
+        self.compile_seconds, self._steps = 0.0, dict[_Stage, Any]()
+        self._carry: Any = None
+        self._move, self._cursor = _START, 0
         self.between_iterations = False
         sizes, traits = self._call(_Stage(None, False, _START), None, None)
         self._sizes, self._traits = [int(np.asarray(size)[0]) for size in sizes], traits.value
 
     def restore(self, state: State) -> None:
         """Go on from the state after a whole iteration."""
-        self.state, self._record, self.between_iterations = self._put(state), state.record, True
+        self._put(_Carry(state))
+        self.between_iterations = True
         self._move, self._cursor = self._next(_START, 0)[:2]
         self._call(_Stage(None, False, self._move), None, None)
 
@@ -132,7 +127,8 @@ class Stepper:
         stage = _Stage(_START, True, self._next(_START, 0)[0])
         with self.hardware.settings():
             step = _compiled(self._structure, stage, self._endless)
-            return step.eval_shape(self._leaves, None, self._pending, self._needed(told), None)[0]
+            carry = step.eval_shape(self._leaves, self._carry, self._needed(told), None)[0]
+            return jax.eval_shape(Packed.unpack, carry).state
 
     def tell(self, told: Told) -> None:
         """Take the values of the points that were asked, with leading axes `(rows, count)`."""
@@ -140,14 +136,16 @@ class Stepper:
         involved = (self._traits[m] for m in (self._move, move) if m != _START)
         at_once = all(at_once for at_once, _ in involved)
         cursors = None if at_once else np.array([self._cursor, cursor], np.int32)
-        latest = self._call(_Stage(self._move, whole, move), self._needed(told), cursors)
-        self.state, self._record = (latest, latest.record) if whole else (self.state, latest)
+        self._call(_Stage(self._move, whole, move), self._needed(told), cursors)
         self._move, self._cursor, self.between_iterations = move, cursor, whole
+
+    def state(self) -> State:
+        """The state after the last whole iteration."""
+        return self._get().state
 
     def record(self, arrived: Points | None = None) -> Record:
         """The best so far. `arrived` is each row's best of the batch that is still being told."""
-        with self.hardware.settings():
-            record, state = jax.device_get((self._record, self.state and self.state.record))
+        state, record, *_ = self._get()
         if record is None:
             assert arrived is not None
             zero = np.zeros(self._job.size, np.int32)
@@ -160,18 +158,21 @@ class Stepper:
 
     def snapshot(self) -> tuple[Any, ...]:
         """All that changes, as NumPy arrays."""
-        with self.hardware.settings():
-            arrays = jax.device_get((self.state, self._record, self._pending))
-        return arrays, self.asked, self._move, self._cursor
+        return self._get(), self.asked, self._move, self._cursor
 
     def resume(self, snapshot: tuple[Any, ...]) -> None:
         """Go on from a `snapshot`."""
-        arrays, self.asked, self._move, self._cursor = snapshot
-        self.state, self._record, self._pending = self._put(arrays)
+        carry, self.asked, self._move, self._cursor = snapshot
+        self._put(carry)
 
-    def _put(self, tree: Any) -> Any:
+    def _get(self) -> _Carry:
         with self.hardware.settings():
-            return jax.device_put(tree, self.hardware.devices[0])
+            return jax.device_get(self._carry).unpack()
+
+    def _put(self, carry: _Carry) -> None:
+        packed = Packed.of(np, carry, (self._job.size,))
+        with self.hardware.settings():
+            self._carry = jax.device_put(packed, self.hardware.devices[0])
 
     def _needed(self, told: Told) -> Any:
         wanted = self._job.method._detailed if self._move == _START else self._traits[self._move][1]
@@ -187,17 +188,16 @@ class Stepper:
         return move, cursor, whole
 
     def _call(self, stage: _Stage, told: Any, cursors: Any) -> Any:
-        began = time.monotonic()
+        began, step = time.monotonic(), self._steps.get(stage)
+        if is_new := step is None:
+            step = self._steps[stage] = _compiled(self._structure, stage, self._endless)
         with self.hardware.settings():
-            step = _compiled(self._structure, stage, self._endless)
-            outcome, pending, report = step(self._leaves, self.state, self._pending, told, cursors)
+            carry, report, plan = step(self._leaves, self._carry, told, cursors)
             report = np.asarray(report)
-        self._pending, self.ended, self.best = pending, report[:, 0] > 0, report[:, 1]
+        self._carry, self.ended, self.best = carry, report[:, 0] > 0, report[:, 1]
         self.asked = report[:, 2:].reshape(len(report), -1, self._job.problem.dims)
-        if stage not in self._stages:
-            self._stages.add(stage)
-            self.compile_seconds += time.monotonic() - began
-        return outcome
+        self.compile_seconds += is_new * (time.monotonic() - began)
+        return plan
 
 
 def best_of(points: Points) -> Points:
