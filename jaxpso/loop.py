@@ -136,7 +136,7 @@ def first_positions(draws: Draws, problem: Objective, method: Method, x0: Array 
     """Uniform in the box, except that the first are the points of `x0`."""
     box, dtype = problem.box, problem.box.lower.dtype
     x = scatter(box, draws.uniform("position", (method.particles, box.dims), dtype))
-    x = method._place(problem, x)
+    x = method._place(draws, problem, x)
     if x0 is None:
         return x
     return x.at[: len(x0)].set(clamp(jnp.asarray(x0, dtype), box.lower, box.upper))

@@ -108,7 +108,7 @@ class Method:
         """The method to run here. It may rest on shapes and structure, but on no traced number."""
         return self
 
-    def _place(self, problem: Objective, x: Array) -> Array:
+    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
         """The starting points, given uniform ones."""
         return x
 
