@@ -104,7 +104,9 @@ def main() -> None:
         boxes = [jaxpso.Box(-reach * case.size, reach * case.size) for reach in options.reach]
         fits = [jaxpso.fit(case.residuals, box, **settings) for box in boxes]
         shares.append([case.solved(fit.runs.fun).mean() for fit in fits])
-        cells = [f"{s:.2f} {np.median(f.runs.nfev):6.0f}" for s, f in zip(shares[-1], fits, strict=True)]
+        cells = [
+            f"{s:.2f} {np.median(f.runs.nfev):6.0f}" for s, f in zip(shares[-1], fits, strict=True)
+        ]
         # Like terms of a model may trade places, so the deviations are compared in order of size.
         error = abs(np.sort(fits[0].stderr) / np.sort(case.deviations) - 1).max()
         print(f"{case.name:<9}", *cells, f"stderr off by {error:.0e}", sep=" | ", flush=True)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, tree
 
-from jaxpso.core.checks import whole
+from jaxpso.core.checks import LARGEST_COUNT, whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
-from jaxpso.core.pytree import assign, evolve, pytree, select, static
+from jaxpso.core.pytree import assign, barrier, evolve, pytree, select, static
 from jaxpso.methods import starts
 from jaxpso.methods.descents import batch
 from jaxpso.methods.descents.differences import Stencil
@@ -24,6 +24,9 @@ _DECAY = 0.6
 _SLOW = 0.01
 # Minima whose values agree to this share count as one.
 _SAME = 1e-5
+# Once this many fresh starts have ended in the best minimum, a fraction of the patience is enough.
+_CONFIRMATIONS, _HASTE = 6, 5
+_FIT_PATIENCE = 100
 
 
 class Plan(NamedTuple):
@@ -62,8 +65,9 @@ class Memetic(Method):
 
     Args:
         particles: How many minima the swarm keeps, and how many descents run side by side.
-        patience: End a run after about this many descents for each variable have found nothing
-            better. By default only a fit ends by itself.
+        patience: End a run once this many descents for each variable have found nothing better,
+            or sooner if fresh starts keep ending in the best minimum. By default a fit has 100,
+            and any other run uses up its budget.
     """
 
     particles: int = static(default=8)
@@ -88,6 +92,9 @@ class Memetic(Method):
     def _evaluations(self) -> int:
         return self._plan.lanes * self._plan.stencil.size
 
+    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
+        return starts.spread(draws, Frame.of(problem), self._plan.fitting, x)
+
     def _start(self, draws: Draws, problem: Objective, points: Points, details: Any) -> Swarm:
         descents = batch.begin(*tree.map(lambda a: a[: self._plan.lanes], (points, details)))
         leader, zero = points.best(), jnp.int32(0)
@@ -96,17 +103,16 @@ class Memetic(Method):
         return Swarm(points.x, jnp.zeros_like(points.x), points, leader, memory)
 
     def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
-        mix = starts.FOR_RESIDUALS if self._plan.fitting else starts.FOR_VALUES
-        frame = Frame.of(problem)
-        return (self._plan.stencil.supply(_Step(frame, mix, self._plan.lanes), frame),)
+        (lanes, stencil, fitting), frame = self._plan, Frame.of(problem)
+        return (stencil.supply(_Step(frame, fitting, lanes), frame),)
 
     def _converged(self, swarm: Swarm) -> Array | None:
-        patience = self.patience or (10 if self._plan.fitting else None)
+        patience = self.patience or (_FIT_PATIENCE if self._plan.fitting else None)
         if patience is None:
             return None
         best, ended, confirmed = swarm.memory.evidence
-        enough = patience * len(best.x)
-        return (ended >= enough) & (confirmed >= 4) | (ended >= 8 * enough)
+        enough = min(patience * len(best.x), LARGEST_COUNT)
+        return (ended >= enough) | (ended >= enough // _HASTE) & (confirmed >= _CONFIRMATIONS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +120,7 @@ class _Step:
     """A step in each of `size` lanes. Lane `i` serves the particles `i`, `i + size`, ... in turn."""
 
     frame: Frame
-    mix: starts.Mix
+    fitting: bool
     size: int
     at_once = True
     reads = "slopes"
@@ -127,21 +133,25 @@ class _Step:
     ) -> tuple[Swarm, int]:
         descents, rounds, pace, fresh, evidence = swarm.memory
         count = len(swarm.position)
-        descents = batch.advance(self.frame, descents, points, details)
+        descents = barrier(batch.advance(self.frame, descents, points, details))
         leader = swarm.leader.improved_by(points.best())
         position, personal = self._credited(swarm, rounds, points)
 
         feasible = True if leader.violation is None else leader.violation == 0
         gap = jnp.where(feasible, jnp.maximum(descents.level - leader.fun, 0), 0)
+        # One that is on its way back to the leader need not go all the way.
+        gap += jnp.where(gap > 0, _SAME / 10 * abs(leader.fun), 0)
         gain = jnp.where(descents.gain > descents.noise, descents.gain, 0)
         pace = _DECAY * pace + (1 - _DECAY) * ratio(gain, gain + gap)
         pace = jnp.where(descents.steps == 1, 1, pace)
-        ended = descents.done | (pace < _SLOW)
+        pace, ended = barrier((pace, descents.done | (pace < _SLOW)))
         evidence = _weighed(evidence, leader, descents, ended, fresh)
 
         rounds += ended.astype(jnp.int32)
         turns = rounds * self.size + jnp.arange(self.size, dtype=jnp.int32)
-        x, afresh = starts.draw(turn.draws, self.frame, self.mix, personal, turns % count)
+        x, afresh = starts.draw(
+            turn.draws, self.frame, self.fitting, personal, leader, turns % count
+        )
         if self.size < count:
             # Each particle's first descent is from its starting point, which may be the user's.
             x, afresh = select(turns < count, (pick(personal.x, turns % count), True), (x, afresh))
@@ -172,6 +182,6 @@ def _weighed(
     counted = Evidence(
         evidence.best,
         evidence.ended + ended.sum(dtype=jnp.int32),
-        evidence.confirmed + (ended & leading & fresh).sum(dtype=jnp.int32),
+        evidence.confirmed + (ended & leading & fresh & ~descents.flat).sum(dtype=jnp.int32),
     )
     return select(news, Evidence(leader, jnp.int32(0), jnp.int32(0)), counted)

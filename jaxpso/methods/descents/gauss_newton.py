@@ -12,10 +12,10 @@ from jaxpso.methods.descents.state import Descent, Frame, epsilon, finite, ratio
 from jaxpso.problems.problem import Details
 
 _FIRST_DAMPING = 0.1
-_FLOOR = 1.0
-_KEEP = 0.0
-_DOWN = 0.2
-_UP = 4.0
+# The damping changes by a factor within these limits, by Nielsen's rule.
+_DOWN, _UP = 0.2, 4.0
+# A column's scale falls slowly, so a variable whose slope vanishes does not run off at once.
+_KEEP = 0.9
 
 
 class Model(NamedTuple):
@@ -63,7 +63,8 @@ def step(frame: Frame, descent: Descent, point: Points, details: Details) -> Des
     squares = jnp.diagonal(curvature)
     kept = jnp.where(first, squares, jnp.maximum(squares, _KEEP * model.scale))
     held = frame.held(x, gradient)
-    scale = jnp.where(held, 0, ratio(jnp.ones_like(squares), jnp.sqrt(kept + _FLOOR * level)))
+    # With the level added, no step is much longer than the box, however slight the slope.
+    scale = jnp.where(held, 0, ratio(jnp.ones_like(squares), jnp.sqrt(kept + level)))
     damped = curvature * scale[None] * scale[:, None] + damping * jnp.eye(len(x), dtype=s.dtype)
     direction = -scale * solve(damped, scale * gradient)
     trial = frame.moved(x, direction)
@@ -75,5 +76,6 @@ def step(frame: Frame, descent: Descent, point: Points, details: Details) -> Des
     spent = ~moved & (abs(expected) <= noise) | (damping > 1 / epsilon(level))
     done = spent | (gradient * scale == 0).all() | ~jnp.isfinite(level)
     gain = jnp.where(moved & ~first, gain, 0)
+    flat = ((squares * len(details.residuals) <= level) & (frame.width > 0)).any()
     model = Model(curvature, gradient, damping, kept)
-    return Descent(x, trial, descent.steps + 1, level, gain, noise, done, model)
+    return Descent(x, trial, descent.steps + 1, level, gain, noise, done, flat, model)

@@ -6,15 +6,15 @@ A trust radius stands in for the line search, so every evaluation is a whole ste
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import barrier, select
 from jaxpso.methods.descents.state import Descent, Frame, backtrack, epsilon, finite, ratio
 from jaxpso.problems.problem import Details
 
-_PAIRS = 8
-_FIRST_RADIUS = 0.05
+_PAIRS = 6
+_FIRST_RADIUS = 0.07
 _GROWTH = 2.0
 
 
@@ -77,16 +77,21 @@ def step(frame: Frame, descent: Descent, point: Points, details: Details) -> Des
     spent = ~moved & (abs(slope) <= noise) | (model.radius < epsilon(x) ** 2)
     done = spent | (trial == x).all() | ~jnp.isfinite(level)
     gain = jnp.where(moved & ~first, -rise, 0)
-    return Descent(x, trial, descent.steps + 1, level, gain, noise, done, model)
+    return Descent(x, trial, descent.steps + 1, level, gain, noise, done, descent.flat, model)
 
 
 def _inverse_times(model: Model, q: Array) -> Array:
     """The two-loop recursion."""
-    pairs, alphas = list(zip(model.s, model.y, model.rho, strict=True)), []
-    for s, y, rho in pairs:
-        alphas.append(rho * (s * q).sum())
-        q = barrier(q - alphas[-1] * y)
-    r = model.gamma * q
-    for (s, y, rho), alpha in zip(pairs[::-1], alphas[::-1], strict=True):
-        r = barrier(r + (alpha - rho * (y * r).sum()) * s)
-    return r
+
+    def backward(q: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+        s, y, rho = pair
+        alpha = rho * (s * q).sum()
+        return q - alpha * y, alpha
+
+    def forward(r: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        s, y, rho, alpha = pair
+        return r + (alpha - rho * (y * r).sum()) * s, None
+
+    pairs = model.s, model.y, model.rho
+    q, alphas = lax.scan(backward, q, pairs)
+    return lax.scan(forward, model.gamma * q, (*pairs, alphas), reverse=True)[0]

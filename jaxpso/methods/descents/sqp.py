@@ -109,9 +109,8 @@ def step(frame: Frame, descent: Descent, point: Points, details: Details) -> Des
     spent = (stuck & feasible) | (margin > _WIDEST_MARGIN) | (radius < epsilon(x) ** 2)
     gain = jnp.where(moved & ~first, jnp.maximum(-rise, 0), 0)
     model = Model(site, hessian, multipliers, weights, radius, margin)
-    return Descent(
-        x, trial, descent.steps + 1, level, gain, noise, spent | ~jnp.isfinite(level), model
-    )
+    done = spent | ~jnp.isfinite(level)
+    return Descent(x, trial, descent.steps + 1, level, gain, noise, done, descent.flat, model)
 
 
 def _site(frame: Frame, point: Points, details: Details) -> tuple[Site, Array | None]:

@@ -22,13 +22,14 @@ class Descent(NamedTuple):
     gain: Array  # by how much the last step lowered that
     noise: Array  # a change of the level that rounding alone could make
     done: Array
+    flat: Array  # whether some variable is known to make no difference where it stands
     model: Any
 
     @classmethod
     def at(cls, x: Array, fun: Array, model: Any) -> "Descent":
         """A descent that is about to start from `x`."""
-        zero = jnp.zeros_like(fun)
-        return cls(x, x, jnp.int32(0), fun, zero, zero, jnp.bool_(False), model)
+        zero, no = jnp.zeros_like(fun), jnp.bool_(False)
+        return cls(x, x, jnp.int32(0), fun, zero, zero, no, no, model)
 
     def restarted(self, wanted: Array, x: Array) -> "Descent":
         """These descents, with those that are `wanted` about to start from `x`."""
