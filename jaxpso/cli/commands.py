@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import textwrap
 import time
 from typing import Any
@@ -25,13 +26,15 @@ def run(options: argparse.Namespace) -> None:
     if options.dims not in (None, [problem.dims]):
         raise ValueError(f"{problem.name} has {problem.dims} dimensions. Leave --dims out.")
     method = jaxpso.preset(options.method, **named(options.set, _one_value, "max_r=1"))
-    common = _common(options) | {"method": method, "runs": options.runs}
+    minimize = functools.partial(
+        jaxpso.minimize, problem, method=method, runs=options.runs, **_common(options)
+    )
     # The user's function may be dear, so it is not called just to time the compiler.
     began, own = time.perf_counter(), ":" in options.problems[0]
     if not own:
-        jaxpso.minimize(problem, **common | {"iterations": 0})
+        minimize(iterations=0)
     compiled = time.perf_counter()
-    result = jaxpso.minimize(problem, **common)
+    result = minimize()
     seconds, runs = time.perf_counter() - compiled, result.runs
     compiling = "with compiling" if own else f"after {compiled - began:.2f} s of compiling"
     fun, hits = runs.fun.astype(float), runs.hit_iteration >= 0

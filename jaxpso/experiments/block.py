@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
@@ -122,7 +122,9 @@ class Block:
         self._earlier: np.ndarray | None = None
         self._history: list[np.ndarray] = []
 
-    def steps(self, runs: CompiledRuns | HostRuns, snapshots: Snapshots) -> Iterator[None]:
+    def steps(
+        self, runs: CompiledRuns | HostRuns, snapshots: Snapshots
+    ) -> Generator[None, None, None]:
         """Work through it in short steps. If that is cut off, it leaves a snapshot."""
         stored = snapshots.restore(self._rows, runs.template()) if self._group.resumed else None
         runs.begin(stored and stored[0])

@@ -51,7 +51,8 @@ def facts(sweep: Description) -> dict[str, dict[str, Any]]:
 
 def conflict(stored: Description, asked: Description) -> str | None:
     """Name the first thing that keeps the rows of two sweeps from standing side by side."""
-    if found := difference(*({name: sweep[name] for name in SETUP} for sweep in (stored, asked))):
+    setups = [{name: sweep[name] for name in SETUP} for sweep in (stored, asked)]
+    if found := difference(setups[0], setups[1]):
         return found
     problems = {problem_key(problem): problem for problem in stored["problems"]}
     old, new = facts(stored), facts(asked)

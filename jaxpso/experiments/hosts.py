@@ -7,18 +7,14 @@ They go through the coordinator's key-value store. A collective would not do: Gl
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any
 
-import jax
 from jax._src.distributed import global_state
 
 from jaxpso.experiments.signals import Terminated
 
 _CHUNK = 2**21
 _LONGEST_PAUSE = 0.2
-# When a back end starts, JAX waits only 2 minutes for the other processes, unless told otherwise.
-_PATIENCE_MINUTES = {"local": 24 * 60, "global": 25 * 60}
 _SIGNALS = {"Ctrl-C": KeyboardInterrupt, "SIGTERM": Terminated}
 _calls = itertools.count()
 
@@ -51,10 +47,6 @@ class Team:
         self.index, self.size = 0, 1
         if self._client is not None:
             self.index, self.size = global_state.process_id, global_state.num_processes
-            for scope, minutes in _PATIENCE_MINUTES.items():
-                # Older versions of JAX lack the option, and a running back end has no need of it.
-                with suppress(AttributeError, RuntimeError):
-                    jax.config.update(f"jax_cpu_get_{scope}_topology_timeout_minutes", minutes)
         self._root, self._numbers = f"jaxpso/{next(_calls)}", itertools.count()
         self._letters = itertools.count()
 

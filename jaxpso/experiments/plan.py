@@ -214,5 +214,5 @@ def buckets(
                 halvings = math.floor(math.log(steady.widest / width, _STEADY_PADDING))
                 ceiling = steady.widest / _STEADY_PADDING**halvings
                 width, near = max(width, int(ceiling)), costs[left] * _STEADY_PADDING > ceiling
-            bucket, left = np.split(left, [max(1, np.count_nonzero(near))])
+            bucket, left = np.split(left, [max(1, int(near.sum()))])
             yield bucket, [pad(cells[i], width) for i in bucket]

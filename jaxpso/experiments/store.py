@@ -49,8 +49,8 @@ class Store:
 
         stale, current = self._read_parts()
         for objective in objectives:
-            if found := objective.changed(self.best):
-                raise self._refusal(found)
+            if change := objective.changed(self.best):
+                raise self._refusal(change)
         if not same:
             folder.list_sweeps(list(self._reader.sweeps), str(objectives[0].hardware))
         if stale:

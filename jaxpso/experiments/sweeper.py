@@ -55,6 +55,8 @@ class Sweeper:
         self._held, self.team = held, held.enter_context(Team())
         if out is not None or self.team.size > 1:
             held.enter_context(raising_on_sigterm())
+        # A back end that starts waits only two minutes for those of the other processes.
+        self.team.meet()
         self.hardware = Hardware.find(devices, dtype)
         self._limits = limits | {"max_evaluations": evaluation_limit(limits["max_evaluations"])}
         if limits["iterations"] is None and limits["max_evaluations"] is None:
