@@ -20,6 +20,8 @@ def advise(
 ) -> list[str]:
     """The advice, from the table's `rank`, `importance` and `finalists`."""
     settings = setting_columns(table)
+    if (losses(table) == float("inf")).all():
+        return ["No run found a finite, feasible value. Check the objective and its constraints."]
     if tuned:
         winner_first = tuned.first_in(ranking)
         return [
@@ -33,6 +35,10 @@ def advise(
     if len(ranking) == 1:
         only = f"Only {_named(ranking, settings)} was run, so there is nothing to choose between."
         return [only, *_cautions(table, ranking)]
+    if losses(table).groupby(numbered(table, PROBLEM)).nunique().max() == 1:
+        same = "Every run of a problem ended at the same value, so there is no best. "
+        same += "Try harder problems or a smaller budget."
+        return [same, *_cautions(table, ranking)]
     best = ranking.iloc[0]
     choice = (
         f"Best: {_named(ranking, settings)}. Its mean rank among {len(ranking):,} settings is "

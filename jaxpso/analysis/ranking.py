@@ -93,7 +93,7 @@ class _Resamples:
         """Symmetric about the mean rank, but within the ranks that occurred on each problem."""
         plain, widened = np.quantile(abs(self._mean_ranks - mean_rank), _HELD, axis=1)
         # Magnified noise would put a beaten setting first whenever a resample lacks its worst run.
-        half = np.where(tied, widened, self._widen * plain)
+        half = np.where(tied & (tied.sum() > 1), widened, self._widen * plain)
         low = np.clip(self._reach[0], mean_rank - half, mean_rank)
         high = np.clip(self._reach[1], mean_rank, mean_rank + half)
         return np.where(self._repeated, low, 1), np.where(self._repeated, high, len(mean_rank))

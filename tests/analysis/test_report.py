@@ -45,6 +45,13 @@ def test_the_advice_owns_up_to_luck_and_unfair_contests(tmp_path):
     assert [path.name for path in report.path.parent.iterdir()] == ["page.html"]
 
 
+@pytest.mark.parametrize(("fun", "opening"), [(np.nan, "No run found"), (0.0, "Every run")])
+def test_no_best_is_named_if_the_runs_do_not_differ(fun, opening):
+    table = grid(lambda t: 0).query("max_r == 1").assign(fun=fun)
+    (advice,) = jaxpso.report(table).advice
+    assert advice.startswith(opening)
+
+
 def test_the_tests_between_methods_are_corrected(tmp_path):
     table = grid(lambda t: 5.0 * (t["method"] == "a"), "abc", 10, maximize=True)
     table = table.query("max_r == 1 and max_t == 10")
