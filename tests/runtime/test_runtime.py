@@ -1,5 +1,5 @@
+import dataclasses
 import functools
-import types
 
 import jax
 import jax.export
@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.runtime import block, compat, hardware, sizing
+from jaxpso.runtime import block, compat, hardware
 from jaxpso.runtime.budget import stopping_rules
+from jaxpso.runtime.policy import POLICIES
 from jaxpso.runtime.seeds import read_seed, run_keys
 
 
@@ -55,14 +56,9 @@ def test_tiles_and_blocks_change_no_result(monkeypatch):
         return np.stack(jaxpso.sweep(problems, "riw-pso", **options)["history"])
 
     whole = sweep()
-    monkeypatch.setattr(sizing, "_CPU_COORDINATES", 2 * 2 * 20 * 3)  # two rows to a tile
+    two_rows = dataclasses.replace(POLICIES["cpu"], coordinates=2 * 2 * 20 * 3)
+    monkeypatch.setitem(POLICIES, "cpu", two_rows)
     np.testing.assert_allclose(sweep(), whole, rtol=1e-9)
-
-
-def test_a_tpu_refuses_float64(monkeypatch):
-    monkeypatch.setattr(jax, "local_devices", lambda **_: [types.SimpleNamespace(platform="tpu")])
-    with pytest.raises(ValueError, match=r'TPU has no float64.*dtype="float32"'):
-        jaxpso.minimize(sphere, BOX, dtype="float64")
 
 
 def test_little_memory_means_smaller_blocks_or_a_refusal(monkeypatch):

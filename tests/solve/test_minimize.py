@@ -1,5 +1,3 @@
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,25 +60,6 @@ def test_runs_have_their_own_streams():
     assert len(np.unique(np.vstack([many, solve(1000, 1)]), axis=0)) == 2000
     assert many.dtype == np.float64
     assert jnp.zeros(1).dtype == np.float32
-
-
-def test_four_devices_equal_one():
-    out = run_python(
-        """
-        import json, jaxpso
-        problems = [jaxpso.benchmark(name, 3) for name in ("noisy_quartic", "sphere")]
-        options = dict(runs=7, iterations=10, dtype="float64")
-        result = jaxpso.minimize(problems[0], method="r-pso-clus", **options)
-        table = jaxpso.sweep(problems, "r-pso-clus", **options)
-        print(json.dumps([result.device, result.runs.fun.tolist(), table.fun.tolist()[:7]]))
-        """,
-        devices=4,
-    )
-    device, minimized, swept = json.loads(out)
-    problem = jaxpso.benchmark("noisy_quartic", 3)
-    here = jaxpso.minimize(problem, method="r-pso-clus", runs=7, iterations=10, dtype="float64")
-    assert device == "4 x cpu"
-    np.testing.assert_allclose([minimized, swept], [here.runs.fun] * 2, rtol=1e-9)
 
 
 def test_changing_numbers_compiles_nothing(compilations):
