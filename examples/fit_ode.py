@@ -29,13 +29,13 @@ def log_populations(rates: dict[str, jax.Array]) -> jax.Array:
     return jax.lax.scan(advance, jnp.log(jnp.array([10.0, 5.0])), length=STEPS)[1]
 
 
-def misfit(rates: dict[str, jax.Array], observed: jax.Array) -> jax.Array:
+def residuals(rates: dict[str, jax.Array], observed: jax.Array) -> jax.Array:
     # Rates that make the integration blow up give NaN, which simply ranks worst.
-    return jnp.mean((log_populations(rates) - observed) ** 2)
+    return log_populations(rates) - observed
 
 
 observed = log_populations(TRUE_RATES) + np.random.default_rng(0).normal(0, NOISE, (STEPS, 2))
 box = jaxpso.Box(dict.fromkeys(TRUE_RATES, 0.01), 2.0)
-result = jaxpso.minimize(misfit, box, args=(observed,), runs=4, iterations=200)
+result = jaxpso.fit(residuals, box, args=(observed,))
 for name, rate in TRUE_RATES.items():
-    print(f"{name:>10}: fitted {result.x[name]:.3f}, true {rate}")
+    print(f"{name:>10}: fitted {result.x[name]:.4f} +- {result.stderr[name]:.4f}, true {rate}")

@@ -1,6 +1,6 @@
 """The 13-atom Lennard-Jones cluster, whose lowest energy is -44.326801, an icosahedron.
 
-It has about 1500 local minima. Many runs find the funnel, and L-BFGS finishes each one.
+It has about 1500 local minima. The memetic method goes from one to another by gradient descents.
 """
 
 import jax
@@ -19,6 +19,8 @@ def energy(atoms: jax.Array) -> jax.Array:
 
 
 box = jaxpso.Box(np.full((ATOMS, 3), -1.5), 1.5)
-result = jaxpso.minimize(energy, box, runs=32, iterations=400, polish=True, dtype="float64")
+result = jaxpso.minimize(
+    energy, box, method="memetic", runs=8, max_evaluations=5000, dtype="float64"
+)
 print(result)
-print(f"{np.sum(result.runs.fun < -44.3268)} of 32 runs found the icosahedron")
+print(f"{np.sum(result.runs.fun < -44.3268)} of {len(result.runs)} runs found the icosahedron")

@@ -33,6 +33,16 @@ def test_fit_ode():
     )
 
 
+def test_fit_image(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = example("fit_image")
+    for name, truth in found["truth"].items():
+        errors = abs(found["result"].x[name] - truth) / found["result"].stderr[name]
+        assert errors.max() < 5
+        assert 0.92 < np.mean(errors < 2) < 0.98
+    assert (tmp_path / "fit_image.png").exists()
+
+
 def test_scipy_simulator():
     np.testing.assert_allclose(example("scipy_simulator")["result"].x, [5, 2], atol=1e-3)
 

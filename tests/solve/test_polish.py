@@ -55,3 +55,15 @@ def test_differences_stand_in_where_jax_has_no_gradient(fun, dtype, level):
 def test_noise_is_refused():
     with pytest.raises(ValueError, match="stochastic"):
         jaxpso.minimize(jaxpso.benchmark("noisy_quartic", 2), method="lus", polish=True)
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "host"])
+def test_it_follows_active_constraints(wrap):
+    """Hock and Schittkowski's problem 71: a bound, an inequality and an equality are active."""
+    limits = scipy.optimize.NonlinearConstraint(lambda x: x.prod(), 25, np.inf)
+    sphere = scipy.optimize.NonlinearConstraint(lambda x: x @ x, 40, 40)
+    fun = wrap(lambda x: x[0] * x[3] * x[:3].sum() + x[2])
+    options = OPTIONS | {"iterations": 0, "x0": [1.5, 4.5, 4, 1.25], "polish": True}
+    result = jaxpso.minimize(fun, [(1, 5)] * 4, constraints=[limits, sphere], **options)
+    assert result.violation == 0
+    assert result.fun == pytest.approx(17.0140173, abs=1e-5)
