@@ -1,7 +1,7 @@
 """The optimizers that `benchmark.py` times, each set up for the same work.
 
 Each takes a `Work` and gives a function of a seed that does it. That returns the final
-values, and the evaluations of a run.
+values, and the evaluations of a run. The swarms of evosax and EvoX keep their default settings.
 """
 
 import atexit
@@ -108,7 +108,7 @@ def evosax_cma(work: Work) -> Solve:
 
 
 def cma_start(work: Work, size: int) -> Solve:
-    """One descent of CMA-ES. A point outside the box is clipped, and pays its squared distance."""
+    """One descent of CMA-ES. It may leave the box, since clipping costs it many evaluations."""
     from evosax.algorithms import CMA_ES
 
     h, evaluate = work.half_width, work.objective(jnp)
@@ -117,8 +117,7 @@ def cma_start(work: Work, size: int) -> Solve:
 
     def iterate(carry: Any, key: jax.Array) -> Any:
         x, state = cma.ask(key, carry[0], params)
-        inside = jnp.clip(x, -h, h)
-        values = evaluate(inside) + jnp.sum((x - inside) ** 2, axis=-1)
+        values = evaluate(x)
         return cma.tell(key, x, values, state, params)[0], jnp.ptp(values)
 
     def going(carry: Any) -> Any:
