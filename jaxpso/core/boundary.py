@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 BOUNDARIES = ("clip", "reflect", "wrap")
-_MARGIN = 0.05
+FOLD_MARGIN = 0.05
 
 
 class Faces(Protocol):
@@ -34,9 +34,9 @@ def fold(box: Faces, x: Array) -> Array:
     """Mirror rows of `x` into the box, smoothly: a face becomes the bottom of a parabola.
 
     Clipping would show a sampler flat ground outside the box, and plain mirrors a sharp ridge.
-    Points further than `_MARGIN` widths inside stay exactly where they are.
+    Points further than `FOLD_MARGIN` widths inside stay exactly where they are.
     """
-    lower, upper, m = box.lower[None], box.upper[None], _MARGIN
+    lower, upper, m = box.lower[None], box.upper[None], FOLD_MARGIN
     width = upper - lower
     u = (x - lower) * (1 / jnp.where(width > 0, width, 1))
     period = 2 * (1 + 2 * m)

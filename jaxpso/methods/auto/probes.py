@@ -7,9 +7,11 @@ from jax import Array
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import barrier
-from jaxpso.methods.variables import Variables
+from jaxpso.methods.auto.variables import Variables
 
 _GOLDEN = np.uint32(0x9E3779B9)
+# A jump is at most this many widths of the box, and at least exp(-_DEPTH) of that.
+_LONGEST, _DEPTH = 0.6, 3.7
 
 
 def _turns(count: int, iteration: Array, dims: int) -> tuple[Array, Array]:
@@ -29,7 +31,7 @@ def probes(
     visit, moved = _turns(count, iteration, len(leader))
     phase = (visit * _GOLDEN >> 8).astype(jnp.int32).astype(leader.dtype) * 2.0**-23 - 1
     depth = abs(phase) + 0.02 * draws.uniform("probe", (count, 1), leader.dtype)
-    jump = barrier(jnp.sign(phase) * 0.7 * jnp.exp(-4.0 * depth)) * variables.width[None]
+    jump = barrier(jnp.copysign(_LONGEST * jnp.exp(-_DEPTH * depth), phase)) * variables.width[None]
     x, box = leader[None] + jump, variables.box
     if variables.whole is not None:
         at = jnp.clip(jnp.round(leader), jnp.ceil(box.lower), jnp.floor(box.upper))[None]

@@ -1,5 +1,6 @@
 """The kinds of variable as a search sees them: real, whole, or a choice without order."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,14 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxpso.core.draws import Draws
+from jaxpso.core.points import pick
 from jaxpso.problems.box import Box
 from jaxpso.problems.problem import Objective
+
+# However sure a Gaussian is, about this share of its samples moves an integer, or a choice.
+_STRAYS = 1 / 3
 
 
 class Variables(NamedTuple):
     """`whole` is a traced mask or None. `options` counts each choice's options, and is 0 elsewhere.
 
-    A Gaussian would see an order in the options, so choices are drawn by their own odds.
+    A Gaussian would see an order in the options, so choices are drawn by odds of their own.
     """
 
     box: Box
@@ -37,43 +42,50 @@ class Variables(NamedTuple):
     @property
     def choices(self) -> np.ndarray:
         """Where the choices are."""
-        return np.flatnonzero(self.options)
+        return np.flatnonzero(self.options).astype(np.int32)
+
+    def anywhere(self, fractions: Array) -> Array:
+        """The points that lie these fractions of the way across the box."""
+        return self.box.lower[None] + fractions * self.width[None]
+
+    def least_spread(self) -> Any:
+        """The deviation, in widths of the box, below which an integer would freeze."""
+        if self.whole is None:
+            return 0
+        counts = range(1, len(self.whole) + 1)
+        table = [0.5 / NormalDist().inv_cdf(1 - _STRAYS / (2 * count)) for count in counts]
+        cells = pick(jnp.asarray(table, self.width.dtype), self.whole.sum(dtype=jnp.int32) - 1)
+        return jnp.where(self.whole, cells / jnp.maximum(self.width, 1), 0)
 
     def indicators(self, x: Array) -> Array:
         """Which option each choice takes, shaped `(rows, choices, options)`."""
         positions = jnp.arange(self.options.max(), dtype=x.dtype)
         return (jnp.round(x[:, self.choices])[..., None] == positions[None, None]).astype(x.dtype)
 
-    def _even(self, dtype: Any) -> Array:
-        counts = self.options[self.choices, None]
-        return jnp.asarray((np.arange(counts.max()) < counts) / counts, dtype)
-
     def odds(self, centre: Array, spread: Array) -> Array | None:
         """Even odds for a wide search. A narrow one leans to the options of its centre."""
         if not self.choices.size:
             return None
-        even = jnp.minimum(5 * spread[self.choices, None], 1)
-        return even * self._even(centre.dtype) + (1 - even) * self.indicators(centre[None])[0]
+        even = jnp.minimum(7 * spread, 1)
+        return even * self._even() + (1 - even) * self.indicators(centre[None])[0]
 
     def choose(self, draws: Draws, odds: Array | None, x: Array) -> Array:
-        """Draw the choices of these rows. About one row in three ignores the odds somewhere."""
+        """Draw the choices of these rows."""
         if odds is None:
             return x
-        stray = 0.33 / len(odds)
-        odds = (1 - stray) * odds + stray * self._even(x.dtype)
-        before = np.tri(odds.shape[1], dtype=bool)[None]
-        sums = jnp.where(before, odds[:, None], 0).sum(axis=-1)
+        stray = _STRAYS / len(odds)
+        odds = (1 - stray) * odds + stray * self._even()
+        sums = jnp.where(np.tri(odds.shape[1], dtype=bool)[None], odds[:, None], 0).sum(axis=-1)
         passed = draws.uniform("option", (len(x), len(odds), 1), x.dtype) >= sums[None]
         last = jnp.asarray(self.options[None, self.choices] - 1, x.dtype)
         return x.at[:, self.choices].set(jnp.minimum(passed.sum(axis=-1, dtype=x.dtype), last))
 
-    def favour(self, odds: Array | None, x: Array, weights: Array, k: Any) -> Array | None:
+    def favour(self, odds: Array | None, x: Array, weights: Array, rate: Any) -> Array | None:
         """Move the odds toward the options of the weighted rows."""
         if odds is None:
             return None
-        seen = (weights[:, None, None] * self.indicators(x)).sum(axis=0)
-        return odds + min(0.01 * len(x), 0.5) / k * (seen - odds)
+        return odds + rate * ((weights[:, None, None] * self.indicators(x)).sum(axis=0) - odds)
 
-    def anywhere(self, fractions: Array) -> Array:
-        """The points that lie these fractions of the way across the box."""
-        return self.box.lower[None] + fractions * self.width[None]
+    def _even(self) -> Array:
+        counts = self.options[self.choices, None]
+        return jnp.asarray((np.arange(counts.max()) < counts) / counts, self.width.dtype)
