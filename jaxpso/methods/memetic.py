@@ -117,7 +117,7 @@ class Memetic(Method):
 
 @dataclasses.dataclass(frozen=True)
 class _Step:
-    """A step in each of `size` lanes. Lane `i` serves the particles `i`, `i + size`, ... in turn."""
+    """A step in each of `size` lanes. Lane `i` serves particles `i`, `i + size`, ... in turn."""
 
     frame: Frame
     fitting: bool

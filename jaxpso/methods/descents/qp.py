@@ -14,6 +14,8 @@ from jaxpso.methods.descents.state import epsilon, finite, ratio
 _PASSES = 40
 _UPDATES = 6
 _HALVINGS = 30
+# Softer springs would take too many updates to tell nearly parallel limits apart.
+_LEAST_STIFFNESS = 1e4
 
 
 class Program(NamedTuple):
@@ -40,7 +42,7 @@ def minimum(program: Program, multipliers: Array) -> tuple[Array, Array]:
     hessian, gradient, normals, low, high = program
     count, give = normals.shape[1], 1 / jnp.diagonal(hessian)
     give = jnp.concatenate([product(give, normals**2), give])
-    stiffness = finite(ratio(jnp.full_like(give, epsilon(give) ** -0.4), give))
+    stiffness = finite(ratio(jnp.full_like(give, max(epsilon(give) ** -0.4, _LEAST_STIFFNESS)), give))
 
     def pull(rows: Array, multipliers: Array) -> Array:
         above, below = (multipliers + stiffness * finite(rows - side) for side in (high, low))

@@ -98,7 +98,10 @@ def step(frame: Frame, descent: Descent, point: Points, details: Details) -> Des
     diagonal = jnp.diagonal(hessian)
     ridge = 16 * epsilon(s) ** 0.75 * diagonal + epsilon(s) ** 2 * diagonal.max()
     program = qp.Program(hessian + jnp.diag(ridge), site.gradient, site.normals, low, high)
-    direction, multipliers = qp.minimum(program, jnp.where(first, 0, model.multipliers))
+    # Stuck well outside the limits, it needs far larger multipliers than the last program reached.
+    far = stuck & (_excess(site.values, limits) > _WIDEST_MARGIN * _blur(frame, x, site)).any()
+    guess = model.multipliers * jnp.where(far, 4, 1).astype(s.dtype)
+    direction, multipliers = qp.minimum(program, jnp.where(first, 0, guess))
     trial = frame.moved(x, direction * jnp.minimum(1, ratio(radius, abs(direction).max())))
 
     wanted = 1.5 * abs(multipliers[:count])
