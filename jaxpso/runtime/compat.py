@@ -93,6 +93,15 @@ def cpu_options(device: Any, jaxpr: Any, split_loops: bool) -> dict[str, Any]:
     return options if _accepts(device, **options) else {}
 
 
+def brief_options(device: Any) -> dict[str, Any]:
+    """For a program that does little work: the CPU's older code generator, where there is one.
+
+    It compiles in two thirds of the time, and its loops take up to 1.6 times as long.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    return options if device.platform == "cpu" and _accepts(device, **options) else {}
+
+
 def _has_trigonometry(jaxpr: Any) -> bool:
     return any(equation.primitive.name in ("sin", "cos") for equation in equations(jaxpr))
 

@@ -112,16 +112,16 @@ def _compile(hardware: Hardware, structure: Any, types: tuple[Any, ...], layout:
         leaves = [example(spec, *kind) for spec, kind in zip(specs, types, strict=True)]
         return jax.jit(sharded).trace(leaves, *more)
 
-    def build(lowered: Any) -> Any:
+    def build(lowered: Any, **more: Any) -> Any:
         with hardware.settings():
-            return lowered.compile(options)
+            return lowered.compile(options | more)
 
     start, options = trace(block.start, ()), {}
     if hardware.platform == "cpu":
         options = compat.cpu_options(hardware.devices[0], start.jaxpr, layout.alone)
     start = start.lower()
     with ThreadPoolExecutor(1) as background:
-        started = background.submit(build, start)
+        started = background.submit(build, start, **compat.brief_options(hardware.devices[0]))
         loop = trace(
             functools.partial(block.advance, history=layout.history, stride=hardware.policy.stride),
             (by_rows, everywhere),

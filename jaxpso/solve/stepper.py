@@ -81,13 +81,13 @@ def _report(ended: Any, best: Any, x: Array) -> Array:
 
 
 @functools.lru_cache(8 * CACHED_PROGRAMS)
-def _compiled(structure: Any, stage: _Stage, endless: bool) -> Any:
+def _compiled(structure: Any, stage: _Stage, endless: bool, device: Any) -> Any:
     def step(leaves: list[Any], carry: Packed | None, told: Any, cursors: Any) -> Any:
         shared, rows = structure.unflatten(leaves)
         one = functools.partial(_step, stage, endless, shared)
         return jax.vmap(one, (0, 0, 0, None))(rows, carry, told, cursors)
 
-    return jax.jit(step)
+    return jax.jit(step, compiler_options=compat.brief_options(device))
 
 
 compat.TRACE_CACHES.append(_compiled.cache_clear)
@@ -124,9 +124,8 @@ class Stepper:
 
     def template(self, told: Told) -> State:
         """The shapes of the state, given those of what will be told first."""
-        stage = _Stage(_START, True, self._next(_START, 0)[0])
         with self.hardware.settings():
-            step = _compiled(self._structure, stage, self._endless)
+            step = self._program(_Stage(_START, True, self._next(_START, 0)[0]))
             carry = step.eval_shape(self._leaves, self._carry, self._needed(told), None)[0]
             return jax.eval_shape(Packed.unpack, carry).state
 
@@ -187,12 +186,15 @@ class Stepper:
             whole |= move == 0
         return move, cursor, whole
 
+    def _program(self, stage: _Stage) -> Any:
+        return _compiled(self._structure, stage, self._endless, self.hardware.devices[0])
+
     def _call(self, stage: _Stage, told: Any, cursors: Any) -> Any:
-        began, step = time.monotonic(), self._steps.get(stage)
-        if is_new := step is None:
-            step = self._steps[stage] = _compiled(self._structure, stage, self._endless)
+        began, is_new = time.monotonic(), stage not in self._steps
         with self.hardware.settings():
-            carry, report, plan = step(self._leaves, self._carry, told, cursors)
+            if is_new:
+                self._steps[stage] = self._program(stage)
+            carry, report, plan = self._steps[stage](self._leaves, self._carry, told, cursors)
             report = np.asarray(report)
         self._carry, self.ended, self.best = carry, report[:, 0] > 0, report[:, 1]
         self.asked = report[:, 2:].reshape(len(report), -1, self._job.problem.dims)

@@ -61,7 +61,7 @@ def test_a_sweep_and_a_batch_come_out_the_same_on_a_gpu(monkeypatch):
         table = jaxpso.sweep(
             jaxpso.Problem(sphere, BOX), options.pop("method"), grid={"c1": [1, 2]}, **options
         )
-        return np.r_[batch.nfev, table["evaluations"]], np.r_[batch.fun, table["fun"]]
+        return np.r_[batch.nfev, table["nfev"]], np.r_[batch.fun, table["fun"]]
 
     expected = work()
     monkeypatch.setitem(POLICIES, "cpu", dataclasses.replace(POLICIES["gpu"], fewest_coordinates=1))

@@ -18,18 +18,23 @@ def tilted(x, slope, root):
 @pytest.mark.parametrize("method", PRESETS)
 class TestEveryMethod:
     def solve(self, method, bounds, slope, root):
-        # One run of LUS, a single point, often stalls on a face of the box.
         options = {"method": method, "iterations": 600, "runs": 20}
         return jaxpso.minimize(tilted, bounds, args=(slope, root), **options)
 
+    def ends(self, method, values):
+        """Every run must arrive. LUS, as published, need not: see `test_lus.py`."""
+        return values.min() if method == "lus" else values.max()
+
     def test_an_optimum_in_a_corner(self, method):
-        result = self.solve(method, [(10, 20)] * 2, 1.0, 0.0)
-        assert result.success
-        assert 20 <= result.fun < 20.01
-        assert result.fun == pytest.approx(result.x.sum())
+        runs = self.solve(method, [(10, 20)] * 2, 1.0, 0.0).runs
+        assert runs.success.all()
+        assert 20 <= runs.fun.min() <= self.ends(method, runs.fun) < 20.01
+        assert runs.fun == pytest.approx(runs.x.sum(axis=1))
 
     def test_nan_ranks_worst(self, method):
-        assert 0 <= self.solve(method, [(-1, 1)] * 2, 0.0, 1.0).fun < 0.3
+        values = self.solve(method, [(-1, 1)] * 2, 0.0, 1.0).runs.fun
+        assert (values >= 0).all()
+        assert self.ends(method, values) < 0.3
 
     @pytest.mark.parametrize("value", [np.nan, np.inf])
     def test_nothing_finite(self, method, value):
@@ -38,9 +43,9 @@ class TestEveryMethod:
         assert "NaN or +inf" in result.message
 
     def test_a_fixed_variable(self, method):
-        x = self.solve(method, [(0, 1), (3, 3)], 1.0, 0.0).x
-        assert x[0] < 0.01
-        assert x[1] == 3
+        x = self.solve(method, [(0, 1), (3, 3)], 1.0, 0.0).runs.x
+        assert (x[:, 0] < 0.01).all()
+        assert (x[:, 1] == 3).all()
 
 
 @given(st.floats(-4, 4), st.integers(0, 2**40))
