@@ -1,10 +1,20 @@
 """The default method, which chooses a search from what it can see of the problem."""
 
+from typing import Any
+
 from jaxpso.core.pytree import pytree
 from jaxpso.methods.auto.audit import Audited
+from jaxpso.methods.auto.frugal import Frugal
 from jaxpso.methods.auto.plane import linear_equalities
 from jaxpso.methods.auto.relay import FLIGHT_BUDGET, Relay
+from jaxpso.methods.auto.search import Search
+from jaxpso.methods.gaussian import FULL_MATRIX_DIMS
 from jaxpso.methods.protocol import Method, Situation
+
+# A model is worth its time up to this many evaluations a variable, and this many in all.
+_MODEL_BUDGET, _MODEL_TOTAL = 300, 3000
+# The most points that a model remembers.
+_REMEMBERED = 200
 
 
 @pytree
@@ -22,9 +32,36 @@ class Auto(Method):
             "equalities": linear_equalities(problem),
             "_detailed": bool(problem._constraints),
         }
-        ample = budget is None or budget >= FLIGHT_BUDGET * problem.dims
-        batch = 64 if budget is None else 32 if budget >= 3200 else 12 if budget >= 400 else 6
-        particles = batch if budget is None else min(budget, batch + budget % batch * (batch < 32))
-        particles = max(particles, situation.starts)
-        search = Relay(particles, batch, flies=ample and not problem.stochastic, **known)
-        return Audited(search) if problem.stochastic else search
+        small = budget is not None and budget <= min(_MODEL_BUDGET * problem.dims, _MODEL_TOTAL)
+        search = _frugal if small and problem.dims <= FULL_MATRIX_DIMS else _relay
+        chosen = search(situation, budget, known)
+        return Audited(chosen) if problem.stochastic else chosen
+
+
+def _frugal(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
+    problem, dims = situation.problem, situation.problem.dims
+    batch = min(max(2, dims // 3), 8)
+    particles = _particles(max(min(3 * dims, budget // 4), 2), batch, situation)
+    terms = (dims + 1) * (dims + 2) // 2
+    remembered = _REMEMBERED if problem._integrality is not None else max(5 * terms // 2, 20)
+    return Frugal(particles, batch, remembered=min(remembered, _REMEMBERED), **known)
+
+
+def _relay(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
+    dims = situation.problem.dims
+    if budget is None:
+        batch = 64
+    else:
+        batch = 32 if budget >= 600 * dims else 16 if budget >= 400 else 6
+    flies = not known["noisy"] and (budget is None or budget >= FLIGHT_BUDGET * dims)
+    return Relay(_particles(batch, batch, situation), batch, flies=flies, **known)
+
+
+def _particles(wanted: int, batch: int, situation: Situation) -> int:
+    """Room for `x0`, and for what whole batches would leave of the budget, if that is over 1%."""
+    particles, budget = max(wanted, situation.starts), situation.max_evaluations
+    if budget is None or budget >= 100 * batch:
+        return particles
+    if budget < particles:
+        return max(budget, situation.starts)
+    return particles + (budget - particles) % batch

@@ -87,8 +87,8 @@ class Audited(Method):
     def _evaluations(self) -> int:
         return self.search.batch
 
-    def _place(self, problem: Objective, x: Array) -> Array:
-        return self.search._place(problem, x)
+    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
+        return self.search._place(draws, problem, x)
 
     def _start(self, draws: Draws, problem: Objective, points: Points, details: Any) -> Swarm:
         swarm = self.search._start(draws, problem, points, details)
@@ -99,7 +99,9 @@ class Audited(Method):
             return Tally(zeros, zeros, zeros, None if leader.violation is None else zeros)
 
         entrants, answer = jnp.tile(leader.x[None], (_ENTRANTS, 1)), points.take(jnp.int32(0))
-        return swarm._replace(memory=Memory(swarm.memory, entrants, empty(_ENTRANTS), empty(1), answer))
+        return swarm._replace(
+            memory=Memory(swarm.memory, entrants, empty(_ENTRANTS), empty(1), answer)
+        )
 
     def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
         (move,) = self.search._moves(problem, ahead)
@@ -166,7 +168,9 @@ class _Audit:
 
     def _entrant(self, turn: Turn) -> Array:
         """Whose draw each row of a contest is."""
-        return (turn.iteration % _ENTRANTS * self.size + np.arange(self.size, dtype=np.int32)) % _ENTRANTS
+        return (
+            turn.iteration % _ENTRANTS * self.size + np.arange(self.size, dtype=np.int32)
+        ) % _ENTRANTS
 
     def _entrants(self, turn: Turn, old: Array, points: Points, leader: Points) -> Array:
         """Averaging over the last tenth or so of the run evens out the search's wandering."""

@@ -118,7 +118,9 @@ class Flight(NamedTuple):
         gain = jnp.where(trial.beats(old) & jnp.isfinite(gain) & ~new, gain, 0)
         weights = (gain / jnp.maximum(gain.max(), jnp.finfo(gain.dtype).tiny)).astype(dtype)
         total, weighted = ((weights * self.shares**power).sum() for power in (1, 2))
-        usual = jnp.where(total > 0, self.usual + 0.05 * (weighted / total - self.usual), self.usual)
+        usual = jnp.where(
+            total > 0, self.usual + 0.05 * (weighted / total - self.usual), self.usual
+        )
 
         count, slack = len(ranks), self.slack
         best, fifth, median = (first(ranks == place) for place in (0, count // 5, count // 2))

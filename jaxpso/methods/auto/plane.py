@@ -54,7 +54,9 @@ class Plane(NamedTuple):
             count = len(constraint.matrix)
             limits = (jnp.broadcast_to(a, (count,)) for a in (constraint.lower, constraint.upper))
             parts.append([jnp.asarray(a)[np.array(at)] for a in (constraint.matrix, *limits)])
-        matrix, low, high = (jnp.concatenate(a, dtype=box.lower.dtype) for a in zip(*parts, strict=True))
+        matrix, low, high = (
+            jnp.concatenate(a, dtype=box.lower.dtype) for a in zip(*parts, strict=True)
+        )
         zero, one = (box._numbers(jnp, jnp.full_like(box.lower, u)) for u in (0, 1))
         target = (low + high) / 2 - product(matrix, zero)
         lower, upper = box.lower, box.upper
@@ -82,7 +84,9 @@ class Plane(NamedTuple):
         spread = value.max(axis=0, where=finite, initial=-np.inf)
         spread -= value.min(axis=0, where=finite, initial=np.inf)
         held = equal & (spread <= 2 * self._blur(x[0]).max().astype(value.dtype))[None]
-        return Limited(value, jnp.where(held, -np.inf, lower), jnp.where(held, np.inf, upper), equal)
+        return Limited(
+            value, jnp.where(held, -np.inf, lower), jnp.where(held, np.inf, upper), equal
+        )
 
     def _gap(self, x: Array) -> Array:
         return self.target - (self.matrix * x[None]).sum(axis=1)

@@ -104,11 +104,15 @@ class Relay(Search):
         sampler = Sampler.around(Variables.of(problem), leader.x, jnp.asarray(FIRST.widest, dtype))
         one, worst = jnp.ones((), dtype), jnp.full_like(leader.fun, jnp.inf)
         lagrangian = Lagrangian.new(details.constraints) if self._detailed else None
-        local = Local(Leg(zero, zero, one, 0 * one, worst, zero, zero), sampler, lagrangian, leader.x)
+        local = Local(
+            Leg(zero, zero, one, 0 * one, worst, zero, zero), sampler, lagrangian, leader.x
+        )
         blank = jnp.zeros((self.batch // 2, len(leader.x)), dtype)
         memory, personal = Memory(local, Pairs(blank, blank), None, None, None), None
         if self.flies:
-            memory = memory._replace(flight=Flight.new(self.batch, leader), flown=zero - 99, won=zero)
+            memory = memory._replace(
+                flight=Flight.new(self.batch, leader), flown=zero - 99, won=zero
+            )
             personal = jax.tree.map(lambda a: jnp.broadcast_to(a, (PARTICLES, *a.shape)), leader)
         return Swarm(points.x, None, personal, leader, memory)  # type: ignore[arg-type]
 
@@ -140,7 +144,12 @@ class _Batch(Batch):
         return self.show(swarm._replace(memory=memory._replace(pairs=pairs, flight=flight)), x), x
 
     def accept(
-        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points, details: Details | None = None
+        self,
+        turn: Turn,
+        swarm: Swarm,
+        cursor: Array,
+        points: Points,
+        details: Details | None = None,
     ) -> tuple[Swarm, int]:
         memory, before, personal = swarm.memory, swarm.leader, swarm.personal
         (leg, sampler, lagrangian, merged), flight = memory.local, memory.flight
@@ -172,7 +181,8 @@ class _Batch(Batch):
         close = done & probing & (leg.gains > 0)
         if flight is not None:
             flight, personal = if_any(
- flying, lambda old: old[0].land(old[1], points, ranks, leader), (flight, personal))
+                flying, lambda old: old[0].land(old[1], points, ranks, leader), (flight, personal)
+            )
             won = jnp.where(flying, memory.won + gained.astype(jnp.int32), 0)
             close |= flying & ~flight.under_way & (won > 0)
             memory = memory._replace(flight=flight, won=won)
@@ -230,7 +240,9 @@ class _Batch(Batch):
         table = jnp.asarray(np.array([*LEGS, CLOSE], float), dtype)
         kind = Kind(*pick(table, jnp.where(close, len(LEGS), place)))
         u = draws.uniform("leg", (1, dims + 1), dtype)
-        x = jnp.where(kind.at_leader > 0, leader.x, self.variables.anywhere(0.1 + 0.8 * u[:, 1:])[0])
+        x = jnp.where(
+            kind.at_leader > 0, leader.x, self.variables.anywhere(0.1 + 0.8 * u[:, 1:])[0]
+        )
         spread = kind.narrowest * (kind.widest / kind.narrowest) ** u[0, 0]
         samples = jnp.minimum(_CROWDS[0] * 2 ** laps.astype(dtype), _CROWDS[1])
         leg = Leg(
@@ -249,7 +261,9 @@ class _Batch(Batch):
         """Start the flight of this era, unless a Gaussian is closing in on a new leader."""
         leg, flight = memory.local.leg, memory.flight
         now = (turn.iteration + 1).astype(flight.length.dtype)
-        horizon = jnp.maximum(turn.iterations, 1) if self.search.budgeted else jnp.int32(_UNBUDGETED)
+        horizon = (
+            jnp.maximum(turn.iterations, 1) if self.search.budgeted else jnp.int32(_UNBUDGETED)
+        )
         era = jnp.ceil(jnp.log2(now / horizon.astype(now.dtype)) / 2)
         end = horizon.astype(now.dtype) * 4**era
         ample = (end + 2) * self.size >= FLIGHT_BUDGET * len(self.variables.width)

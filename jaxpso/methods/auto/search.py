@@ -33,9 +33,9 @@ class Search(Method):
     def _evaluations(self) -> int:
         return self.batch
 
-    def _place(self, problem: Objective, x: Array) -> Array:
+    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
         plane = Plane.of(problem, self.equalities)
-        return x if plane is None else plane.settle(Draws(*jnp.zeros(2, jnp.uint32)), x)
+        return x if plane is None else plane.settle(draws, x)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,4 +75,6 @@ class Batch:
             constraints = self.plane.others(constraints, points.x)
             missed = self.plane.miss(points.x).astype(missed.dtype)
         lagrangian = lagrangian.learn(points.fun, constraints, crowd)
-        return lagrangian, Points.scored(points.x, lagrangian.merit(points.fun, constraints), missed)
+        return lagrangian, Points.scored(
+            points.x, lagrangian.merit(points.fun, constraints), missed
+        )
