@@ -1,7 +1,9 @@
 """Add the CLUS step to another library's population: SciPy's differential evolution.
 
-Every five generations, CLUS searches around the population and its find replaces the best member.
-Centred Rastrigin suits CLUS, because its optimum has equal coordinates.
+Every ten generations, CLUS searches around the population and its find replaces the best member.
+Centred Rastrigin suits CLUS, because its optimum has equal coordinates. But CLUS only copies the
+members' coordinates: it solves the problem once a small population has settled into local minima,
+and merely helps a large one that is still scattered.
 """
 
 import jax
@@ -19,13 +21,13 @@ def rastrigin(columns: np.ndarray) -> np.ndarray:
     return np.sum(columns**2 - 10 * np.cos(2 * np.pi * columns) + 10, axis=0)
 
 
-def evolve(rounds: int, with_clus: bool) -> float:
+def evolve(members: int, with_clus: bool) -> float:
     random = np.random.default_rng(0)
-    population = random.uniform(-5.12, 5.12, (20, 10))
-    # A CLUS step costs as much as five generations, so both sides get the same evaluations.
-    generations = 5 if with_clus else 10
+    population = random.uniform(-5.12, 5.12, (members, 10))
+    # Without CLUS, its 100 trials go to more generations, so both sides get the same evaluations.
+    generations = 10 if with_clus else 10 + 100 // members
     options = {"tol": 0, "polish": False, "vectorized": True, "updating": "deferred"}
-    for key in jax.random.split(jax.random.key(0), rounds):
+    for key in jax.random.split(jax.random.key(0), 2000 // members):
         found = differential_evolution(
             rastrigin, bounds, init=population, maxiter=generations, seed=random, **options
         )
@@ -36,5 +38,6 @@ def evolve(rounds: int, with_clus: bool) -> float:
     return rastrigin(population.T).min()
 
 
-alone, helped = evolve(150, with_clus=False), evolve(150, with_clus=True)
-print(f"differential evolution alone: {alone:.3g}; with CLUS: {helped:.3g}")
+found = {members: (evolve(members, False), evolve(members, True)) for members in (100, 20)}
+for members, (alone, helped) in found.items():
+    print(f"{members} members. Differential evolution alone: {alone:.3g}; with CLUS: {helped:.3g}")

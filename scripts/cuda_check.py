@@ -4,35 +4,37 @@
     python scripts/cuda_check.py
 
 XLA's CUDA compiler does the work, for a described device. Nothing is run, so nothing is timed.
-The exit code is 1 if a deferred iteration holds a loop, if R-PSO-CLUS needs more than eight
-kernels, or if the estimate by which sweeps size their blocks is below the compiler's figure.
+Traffic supposes that each launch reads its operands and writes its results once. The exit code is
+1 if a method needs more than `LIMITS` allows.
 """
 
 import argparse
 import functools
+import math
 import os
 import re
 import sys
-from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
 import jaxpso
-from jaxpso.experiments.grid import read_grid
-from jaxpso.experiments.plan import Plan, make_cells
+from jaxpso.core.pytree import evolve
 from jaxpso.methods.presets import PRESETS
 from jaxpso.runtime import block, compat
 from jaxpso.runtime.budget import stopping_rules
 from jaxpso.runtime.hardware import Hardware
-from jaxpso.runtime.program import GPU_STRIDE
-from jaxpso.runtime.sizing import run_bytes
+from jaxpso.runtime.policy import POLICIES
+from jaxpso.solve.job import Job
 
-RUNS, DIMS, MOST_KERNELS = 1024, 30, 8
+RUNS, DIMS = 1024, 30
+# Launches, and KB a run, in an iteration of a `vmap` of `run` in float32.
+LIMITS = {"r-pso-clus": (8, 29), "adaptive": (22, 100)}
 A100_80GB = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -67,60 +69,87 @@ def cross_compile(function: Any, *examples: Any) -> Any:
     return jax.jit(function).lower(*shapes).compile()
 
 
-def iteration_costs(compiled: Any) -> Counter[str]:
-    """The operations in the loop body that has the most kernels."""
-    text, bodies = compiled.as_text(), []
-    loops = set(re.findall(r"body=(%[\w.-]+)", text))
-    for computation in text.split("\n\n"):
-        if computation.lstrip().split(" ")[0] in loops:
-            found = Counter(re.findall(r" (fusion|custom-call|sort|copy|while)\(", computation))
-            found["kernels"] = found["fusion"] + found["custom-call"] + found["sort"]
-            bodies.append(found)
-    return max(bodies, key=lambda body: body["kernels"])
+class Cost(NamedTuple):
+    """One pass of a loop. The passes of its inner loops are not counted."""
+
+    launches: int
+    kilobytes: float
+    loops: int
+
+    def __str__(self) -> str:
+        inner = f", and {self.loops} inner loops" if self.loops else ""
+        return f"{self.launches}{inner} | {self.kilobytes:.0f}"
 
 
-def check_block(label: str, names: list[str], method: Any, grid: Any = None) -> bool:
-    """Compile the block that `minimize` or `sweep` would run, and print its row."""
-    hardware, cells = Hardware.find(), make_cells([method], read_grid(grid))
-    problems = [jaxpso.benchmark(name, DIMS) for name in names]
+def size_of(types: str) -> int:
+    arrays = re.findall(r"([a-z]+)(\d*)\[([\d,]*)\]", types)
+    shapes = ((int(bits or 8), re.findall(r"\d+", shape)) for _, bits, shape in arrays)
+    return sum(bits // 8 * math.prod(map(int, shape)) for bits, shape in shapes)
+
+
+def cost_of(computation: str) -> Cost:
+    sizes, launches, moved = {}, 0, 0
+    for line in computation.splitlines():
+        if found := re.match(r"\s*(?:ROOT )?(%\S+) = (.+?) ([a-z-]+)\(([^)]*)\)", line):
+            name, types, operation, operands = found.groups()
+            sizes[name] = size_of(types)
+            if operation in ("fusion", "custom-call", "sort", "copy"):
+                launches += 1
+                moved += sum(sizes[used] for used in {name, *re.findall(r"%[\w.-]+", operands)})
+    return Cost(launches, moved / RUNS / 1000, computation.count(" while("))
+
+
+def iteration_cost(compiled: Any) -> Cost:
+    """Of the loop that launches the most."""
+    text = compiled.as_text()
+    bodies = set(re.findall(r"body=(%[\w.-]+)", text))
+    parts = map(str.strip, text.split("\n\n"))
+    return max(cost_of(part) for part in parts if part.partition(" ")[0] in bodies)
+
+
+def check(label: str, problem: jaxpso.Problem, method: Any) -> bool:
+    """Compile a `vmap` of `run`, and the block that `minimize` would execute. Print their row."""
+    runs = jax.vmap(lambda key: jaxpso.run(key, problem, method, 1000))
+    pure = iteration_cost(cross_compile(runs, np.zeros((RUNS, 2), np.uint32)))
+
+    hardware = Hardware.find()
     rules = stopping_rules(None, None, hardware.dtype)
-    plan = Plan(problems, cells, np.full(len(cells), 1000, np.int32), RUNS, 0, rules, hardware)
-    group = next(plan.groups())
-    rows = group.rows(np.arange(RUNS))
-    states = jax.eval_shape(block.start, group.shared, rows)
-    advance = functools.partial(block.advance, history=False, stride=GPU_STRIDE)
-    compiled = cross_compile(advance, group.shared, rows, states, np.int32(0))
+    plan = functools.partial(Job, problem, runs=np.arange(RUNS), seed=0, iterations=1000, x0=None)
+    job = functools.partial(plan, rules=rules, hardware=hardware, pinned=problem)
+    method = method._choose(job(method).situation(None))
+    shared, rows = job(method).shared, job(method).rows(np.arange(RUNS))
+    advance = functools.partial(block.advance, history=False, stride=POLICIES["gpu"].stride)
+    states = jax.eval_shape(block.start, shared, rows)
+    compiled = cross_compile(advance, shared, rows, states, np.int32(0))
 
-    costs, memory = iteration_costs(compiled), compiled.memory_analysis()
+    memory, evaluations = compiled.memory_analysis(), int(method._evaluations())
     used = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    each = run_bytes(method.particles, int(group.evaluations.max()), DIMS, hardware.dtype.itemsize)
-    estimate = each * RUNS * len(problems)
-    report(label, costs, f"{used / 1e6:.1f}", f"{estimate / 1e6:.1f}")
-    lean = label != "r-pso-clus" or costs["kernels"] <= MOST_KERNELS
-    return lean and used <= estimate and not costs["while"]
+    cells = label, evaluations, pure, iteration_cost(compiled), f"{used / 1e6:.0f}"
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    launches, kilobytes = LIMITS.get(label, (math.inf, math.inf))
+    wide = hardware.dtype == np.float64
+    return wide or (pure.launches <= launches and pure.kilobytes <= kilobytes and not pure.loops)
 
 
-def report(label: str, costs: Counter[str], *memory: str) -> None:
-    counts = (str(costs[name]) for name in ("kernels", "copy", "while"))
-    print("|", " | ".join([label, *counts, *memory]), "|", flush=True)
+def peaks(p: jax.Array, t: jax.Array) -> jax.Array:
+    """Two overlapping peaks of 6 parameters, less some data."""
+    bells = (p[i] * jnp.exp(-(((t - p[i + 1]) / p[i + 2]) ** 2)) for i in (0, 3))
+    return sum(bells) - jnp.sin(t) ** 2
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--float64", action="store_true")
-    jax.config.update("jax_enable_x64", parser.parse_args().float64)
+    parser.add_argument("names", nargs="*", default=[*PRESETS, "fit"])
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", options.float64)
     print(f"JAX {jax.__version__}, {RUNS} runs of {DIMS}-D Rastrigin, {Hardware.find().dtype}\n")
-    print("| program | kernels | copies | inner loops | memory, MB | estimate, MB |")
-    print("|---" * 6 + "|")
-    passed = [check_block(name, ["rastrigin"], method) for name, method in PRESETS.items()]
-    grid = {"max_r": [1, 2], "max_t": [80, 100]}
-    names = ["rastrigin", "sphere", "rosenbrock"]
-    passed.append(check_block("a sweep's block, 3 problems", names, PRESETS["r-pso-clus"], grid))
-    problem = jaxpso.benchmark("rastrigin", DIMS)
-    pure = jax.vmap(lambda key: jaxpso.run(key, problem, "r-pso-clus", 1000))
-    costs = iteration_costs(cross_compile(pure, np.zeros((RUNS, 2), np.uint32)))
-    report("r-pso-clus, `vmap` of `run`", costs, "", "")
-    return int(not all(passed) or costs["kernels"] > MOST_KERNELS)
+    print("| method | points | `run`: launches | KB | `minimize`: launches | KB | memory, MB |")
+    print("|---" * 7 + "|")
+    curve = jaxpso.Problem(peaks, [(0.1, 6)] * 6, args=(np.linspace(0, 6, 64),))
+    cases = {name: (jaxpso.benchmark("rastrigin", DIMS), m) for name, m in PRESETS.items()}
+    cases["fit"] = evolve(curve, _least_squares=True), PRESETS["memetic"]
+    return int(False in [check(name, *cases[name]) for name in options.names])
 
 
 if __name__ == "__main__":

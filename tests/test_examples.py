@@ -48,8 +48,9 @@ def test_scipy_simulator():
 
 
 def test_clus_in_scipy_de():
-    found = example("clus_in_scipy_de")
-    assert found["helped"] < 1e-3 < 1 < found["alone"]
+    (alone, helped), (few_alone, few_helped) = example("clus_in_scipy_de")["found"].values()
+    assert 1e-3 < helped < alone
+    assert few_helped < 1e-3 < 1 < few_alone
 
 
 def samples(page, language):

@@ -34,6 +34,5 @@ def test_it_stalls_as_often_as_the_published_steps(fun, low, high, dims, level):
     expected = np.mean(published(fun, low, high, dims, 600) > level)
     options = {"method": "lus", "runs": RUNS, "iterations": 600}
     found = jaxpso.minimize(lambda x: fun(x, jnp), [(low, high)] * dims, **options).runs.fun
-    print(expected, np.mean(found > level))
     assert expected > 0
     assert np.mean(found > level) == pytest.approx(expected, abs=4 * math.sqrt(2 * expected / RUNS))

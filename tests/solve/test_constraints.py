@@ -1,4 +1,3 @@
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, Spy, bowl, sphere
@@ -31,20 +30,36 @@ def test_no_gain_buys_a_violation(wrap):
     np.testing.assert_allclose(result.x, -1, atol=1e-3)
 
 
-def test_integers_are_whole_and_inside_at_every_evaluation():
-    spy, bounds = Spy(lambda x: ((x - [9, 0.4, 1.6]) ** 2).sum(axis=1)), [(-2.7, 2.7)] * 3
-    options = {
-        "method": "r-pso-clus",
-        "integrality": [True, False, True],
-        "iterations": 30,
-        "polish": True,
-    }
-    hosted = jaxpso.minimize(jaxpso.on_host(spy, vectorized=True), bounds, **options)
-    traced = jaxpso.minimize(bowl, bounds, args=(jnp.array([9, 0.4, 1.6]),), **options)
+WHOLE = {"bounds": [(-2.7, 2.7)] * 3, "integrality": [True, False, True], "iterations": 60}
+CENTRE = np.array([9, 0.4, 1.6], "f4")
+
+
+@pytest.mark.parametrize("method", ["riw-pso", "auto"])
+def test_integers_are_whole_and_inside_at_every_evaluation(method):
+    spy, options = Spy(lambda x: ((x - CENTRE) ** 2).sum(axis=1)), WHOLE | {"method": method}
+    hosted = jaxpso.minimize(jaxpso.on_host(spy, vectorized=True), polish=True, **options)
+    traced = jaxpso.minimize(bowl, args=(CENTRE,), polish=True, **options)
     assert set(spy.points[:, ::2].ravel()) == {-2, -1, 0, 1, 2}
     for result in (hosted, traced):
-        np.testing.assert_allclose(result.x, [2, 0.4, 2], atol=5e-3)
+        # The plain swarm may freeze beside the best whole number, as the next test shows.
+        known = 3 if method == "auto" else 2
+        np.testing.assert_allclose(result.x[:known], [2, 0.4, 2][:known], atol=5e-3)
         assert result.fun == pytest.approx(spy.fun(result.x[None])[0])
+
+
+def test_a_plain_swarm_freezes_on_an_integer_where_clus_does_not():
+    """Rounding makes flat steps. Once all particles stand on one, nothing draws them off it."""
+
+    def runs(method, **options):
+        return jaxpso.minimize(
+            bowl, args=(CENTRE,), method=method, runs=40, **WHOLE, **options
+        ).runs
+
+    plain = runs("riw-pso", history="positions")
+    frozen = plain.x[:, 2] != 2
+    assert frozen.any()
+    assert (plain.positions[frozen, -1, :, 2].round() == plain.x[frozen, 2:]).mean() > 0.95
+    assert (runs("r-pso-clus").x[:, 2] == 2).all()
 
 
 def test_an_integer_needs_a_whole_number_within_its_bounds():

@@ -62,13 +62,21 @@ def test_an_executor_gives_the_same_and_ended_runs_cost_nothing():
 
 
 @pytest.mark.parametrize(
-    "fun", [lambda x: math.hypot(*x), np.linalg.norm, lambda x: max(x.max(), -x.min())]
+    ("fun", "order"),
+    [
+        (lambda x: math.hypot(*x), 2),
+        (np.linalg.norm, 2),
+        (lambda x: max(x.max(), -x.min()), np.inf),
+    ],
 )
-def test_an_untraceable_objective_runs_with_one_warning(fun):
+def test_an_untraceable_objective_runs_with_one_warning(fun, order):
+    """LUS may stall on a ridge (`test_lus.py`), so the standard is its run on JAX's norm."""
+    options = {"method": "lus", "iterations": 300, "dtype": "float64"}
     with pytest.warns(UserWarning, match="on_host") as caught:
-        result = jaxpso.minimize(fun, BOX, method="riw-pso", iterations=100)
+        result = jaxpso.minimize(fun, BOX, **options)
     assert [warning.filename for warning in caught] == [__file__]
-    assert result.fun < 1e-2
+    traced = jaxpso.minimize(lambda x: jnp.linalg.norm(x, order), BOX, **options)
+    np.testing.assert_allclose(result.x, traced.x, atol=1e-12)
 
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["plain", "marked"])
