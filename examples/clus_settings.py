@@ -17,7 +17,7 @@ import jaxpso
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "clus-settings")
 limits = {"max_evaluations": 20_000, "dtype": "float64"}
-space = {"max_r": jaxpso.log(0.05, 8), "min_r": jaxpso.log(1e-4, 0.5), "max_t": range(201)}
+space = {"max_r": jaxpso.log(0.005, 8), "min_r": jaxpso.log(1e-4, 0.5), "max_t": jaxpso.log(1, 200)}
 
 winners = []
 for seed in range(5):
@@ -33,12 +33,13 @@ for seed in range(5):
     winners.append(study.best)
     print(study, flush=True)
 
-middle = {name: pd.DataFrame(winners)[name].median() for name in space}
+middle = {name: float(f"{pd.DataFrame(winners)[name].median():.1g}") for name in space}
 values = {
-    "max_r": [0.05, 0.1, 0.25, 0.5, 1, 2, 4, 8],
-    "min_r": [1e-4, 1e-3, 0.01, 0.1, 0.5],
-    "max_t": [0, 2, 5, 10, 20, 50, 100, 200],
+    "max_r": [0.005, 0.02, 0.1, 0.5, 2, 8],
+    "min_r": [1e-4, 0.01, 0.5],
+    "max_t": [0, 2, 5, 10, 20, 60, 200],
 }
+middle["max_t"] = round(middle["max_t"])
 papers = {"max_r": 2, "min_r": 0.01, "max_t": 100}
 grid = [*winners, middle, papers, *(middle | {n: v} for n in values for v in values[n])]
 unseen = jaxpso.suite("bbob", 10, instances=2)

@@ -57,10 +57,22 @@ def races(
             if (cost := alive * heats) > budget:
                 break
             sums = sums[:alive] + run(order[:alive], range(used, used + heats))
-            best_first = np.argsort(places(sums).mean(axis=1), kind="stable")
+            best_first = _best_first(sums)
             order[:alive], sums = order[best_first], sums[best_first]
             used, allowance, budget = used + heats, allowance - cost, budget - cost
             yield order[0].copy()
+
+
+def _best_first(sums: np.ndarray) -> np.ndarray:
+    """The order by mean rank, with copies last.
+
+    Where a setting has no effect, candidates with equal results would crowd out all the others.
+    Those that nothing beats on any problem may just have solved them all, so they are no copies.
+    """
+    ranks = places(sums)
+    copies = (ranks > ranks.min(axis=0)).any(axis=1)
+    copies[np.unique(ranks, axis=0, return_index=True)[1]] = False
+    return np.lexsort((ranks.mean(axis=1), copies))
 
 
 def places(scores: np.ndarray) -> np.ndarray:
@@ -102,7 +114,8 @@ def _drawn(
     centre = weights @ parents
     spread = np.maximum(np.sqrt(weights @ (parents - centre) ** 2), _NARROWEST)
     chosen = parents[rng.choice(len(parents), size, p=weights)]
-    near = np.clip(chosen + spread * rng.standard_normal((size, dims)), 0, 1)
+    # Reflected at the faces, where clipping would pile them up.
+    near = 1 - abs((chosen + spread * rng.standard_normal((size, dims))) % 2 - 1)
     redrawn = np.where(rng.random((size, dims)) < _REDRAWN, rng.random((size, dims)), chosen)
     elites = [*order[: min(_FINALISTS, size // 3)], np.where(unordered, order[0], centre)]
     return np.vstack([*elites, np.where(unordered, redrawn, near)])[:size]

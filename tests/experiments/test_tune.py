@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso.experiments import sweeper
-from jaxpso.experiments.race import places, races
+from jaxpso.experiments.race import _best_first, places, races
 from jaxpso.experiments.space import Space
 from jaxpso.experiments.tune import _criteria, _share_out
 
@@ -113,6 +113,12 @@ def test_failing_is_worst_and_of_those_at_the_target_the_quickest_wins():
     )
     table.attrs["setup"] = {"target": 1.0}
     assert places(_criteria(table)).tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_copies_of_one_candidate_do_not_crowd_out_the_others():
+    copies, solved = [[1, 2], [1, 2], [2, 1.5], [3, 3]], [[0, 0], [0, 0], [0, 1]]
+    assert _best_first(np.array(copies)[..., None]).tolist() == [0, 2, 3, 1]
+    assert _best_first(np.array(solved)[..., None]).tolist() == [0, 1, 2]
 
 
 def test_values_stay_in_their_ranges_and_settings_that_compile_take_few():
