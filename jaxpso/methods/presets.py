@@ -22,7 +22,7 @@ PRESETS: dict[str, Method] = {
     "lus": LUS(),
     "memetic": Memetic(),
 }
-DEFAULT_METHOD = "adaptive"
+DEFAULT_METHOD = "auto"
 
 
 def preset(name: str, **settings: Any) -> Method:

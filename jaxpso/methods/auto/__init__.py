@@ -43,15 +43,15 @@ def _frugal(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
     batch = min(max(2, dims // 3), 8)
     particles = _particles(max(min(3 * dims, budget // 4), 2), batch, situation)
     terms = (dims + 1) * (dims + 2) // 2
-    remembered = _REMEMBERED if problem._integrality is not None else max(5 * terms // 2, 20)
+    plain = problem._integrality is None and not problem.stochastic
+    remembered = max(5 * terms // 2, 20) if plain else _REMEMBERED
     return Frugal(particles, batch, remembered=min(remembered, _REMEMBERED), **known)
 
 
 def _relay(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
     dims = situation.problem.dims
-    if budget is None:
-        batch = 64
-    else:
+    batch = 64
+    if budget is not None:
         batch = 32 if budget >= 600 * dims else 16 if budget >= 400 else 6
     flies = not known["noisy"] and (budget is None or budget >= FLIGHT_BUDGET * dims)
     return Relay(_particles(batch, batch, situation), batch, flies=flies, **known)

@@ -173,9 +173,9 @@ class _Audit:
         ) % _ENTRANTS
 
     def _entrants(self, turn: Turn, old: Array, points: Points, leader: Points) -> Array:
-        """Averaging over the last tenth or so of the run evens out the search's wandering."""
+        """Averaging over the last twentieth or so of the run evens out the search's wandering."""
         variables, best = self.move.variables, points.best().x
-        rate = 1 / (1 + 0.1 * turn.iteration.astype(best.dtype))
+        rate = 1 / (1 + 0.05 * turn.iteration.astype(best.dtype))
         average = old[_AVERAGE] + rate * (points.x.mean(axis=0) - old[_AVERAGE])
         if variables.choices.size:
             common = variables.indicators(points.x).sum(axis=0).argmax(axis=1)

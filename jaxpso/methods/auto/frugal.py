@@ -121,7 +121,7 @@ class _Batch(Batch):
             constraints = _constraints(memory.limits, values + model.base[None])
             lagrangian, judged = self.judge(lagrangian, judged, constraints, crowd)
         ranks = judged.head(_SAMPLES).ranks()
-        sampler = sampler.learn(variables, pairs, x[:_SAMPLES], ranks, crowd)
+        sampler = sampler.learn(variables, pairs, x[:_SAMPLES], ranks, crowd, crowd > 1)
 
         low, median = (pick(judged.fun, first(ranks == place)) for place in (0, _SAMPLES // 2))
         rows = self._worth_evaluating(judged, memory.archive)
@@ -153,9 +153,14 @@ class _Batch(Batch):
 
         patience, eps = 20 * len(best.x), jnp.finfo(spread.dtype).eps
         spent = ~(spread > 4 * eps * abs(best.fun)) | ~jnp.isfinite(sampler.centre).all()
+        # Where the model fails, look more closely; but where noise drowns it, more widely.
+        zoom = (
+            0.1 * jnp.clip(doubt + 0.5, 0, 1)
+            if self.search.noisy
+            else -0.08 * jnp.clip(doubt, 0, 1)
+        )
+        sampler = sampler._replace(shape=sampler.shape * jnp.exp(zoom))
         if not self.search.noisy:
-            # Where the model fails, look more closely.
-            sampler = sampler._replace(shape=sampler.shape * jnp.exp(-0.08 * jnp.clip(doubt, 0, 1)))
             spent |= idle * self.size > patience * (1 if lagrangian is None else 3)
         if lagrangian is None and not self.search.noisy:
             pull = jnp.where(best.fun < jnp.inf, unfold(variables, best.x) - sampler.centre, 0)

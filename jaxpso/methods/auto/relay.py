@@ -167,7 +167,8 @@ class _Batch(Batch):
         leg = leg._replace(gains=leg.gains + (gained & ~flying).astype(jnp.int32))
 
         def learn(old: tuple[Sampler, Leg, Array]) -> tuple[Sampler, Leg, Array]:
-            learnt = sampler.learn(self.variables, memory.pairs, points.x, ranks, crowd)
+            press = (crowd > 1) & (not self.search.noisy)
+            learnt = sampler.learn(self.variables, memory.pairs, points.x, ranks, crowd, press)
             return learnt, *self._watch(leg, learnt, judged, ranks, leader, gained, crowd)
 
         def gather(old: tuple[Array, Leg, Array]) -> tuple[Array, Leg, Array]:
@@ -223,15 +224,21 @@ class _Batch(Batch):
         # The merit keeps changing, so under constraints progress is to narrow, or to gain.
         level = jnp.log(reach).mean().astype(median.dtype) if constrained else median
         idle = jnp.where((level < leg.record) | (gained & constrained), 0, leg.idle + 1)
-        patience = (len(reach) + (150 if constrained else 10)) * (0.4 + 0.6 * crowd)
+        patience = (min(len(reach), 40) + (150 if constrained else 10)) * (0.4 + 0.6 * crowd)
         flat = spread <= 2 * jnp.finfo(spread.dtype).eps * abs(low)
-        done = (idle.astype(crowd.dtype) >= patience) | (flat & (idle >= 2))
+        done, record = idle.astype(crowd.dtype) >= patience, jnp.minimum(level, leg.record)
+        if self.search.noisy:
+            # A crowd that noise has brought to a halt grows, rather than start again.
+            grows = done & (leg.crowd > 1) & (leg.crowd * self.size < _CROWDS[1])
+            leg = leg._replace(crowd=jnp.where(grows, 2 * leg.crowd, leg.crowd))
+            done, idle = done & ~grows, jnp.where(grows, 0, idle)
+        done |= flat & (idle >= 2)
         if constrained:
             done |= flat & (reach.max() < 1e-6)
         else:
             done |= 20 * spread < low - leader.fun
             done |= (leg.gains == 0) & (reach.max() < leg.least)
-        return leg._replace(idle=idle, record=jnp.minimum(level, leg.record)), done
+        return leg._replace(idle=idle, record=record), done
 
     def _next(self, draws: Draws, old: Local, leader: Points, close: Array) -> Local:
         """The start of the next leg."""

@@ -62,7 +62,7 @@ class Sampler(NamedTuple):
         return variables.choose(draws, self.odds, x)
 
     def learn(
-        self, variables: Variables, pairs: Pairs, x: Array, ranks: Array, crowd: Array
+        self, variables: Variables, pairs: Pairs, x: Array, ranks: Array, crowd: Array, press: Array
     ) -> "Sampler":
         """Move toward the better samples, stretch along them, and shrink along the worse."""
         (z, steps), dims, full = pairs, len(self.centre), self.shape.ndim == 2
@@ -95,10 +95,10 @@ class Sampler(NamedTuple):
         shape = barrier((1 - rank_one / 2) * self.shape + change)
 
         # A long path calls for longer steps. Opposite samples partly cancel, so that chance alone
-        # gives 0.85 of the usual length. A crowd asks for more, and so keeps closing in.
+        # gives 0.85 of the usual length. To `press` is to ask for more, and so to keep closing in.
         usual = math.sqrt(dims) * (1 - 1 / (4 * dims) + 1 / (21 * dims**2))
         length = jnp.sqrt((path**2).sum()) / usual
-        excess = jnp.where(crowd > 1, 1.2 * (length / 1.05 - 1), 0.5 * (length / 0.85 - 1))
+        excess = jnp.where(press, 1.2 * (length / 1.05 - 1), 0.5 * (length / 0.85 - 1))
         growth = barrier(jnp.exp(jnp.minimum(size_rate * excess, 1)))
         reach = jnp.maximum(self._replace(shape=shape).reach, jnp.finfo(z.dtype).tiny ** 0.4)
         wanted = jnp.maximum(jnp.minimum(growth * reach, _WIDEST), variables.least_spread())
