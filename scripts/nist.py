@@ -107,8 +107,9 @@ def main() -> None:
         cells = [
             f"{s:.2f} {np.median(f.runs.nfev):6.0f}" for s, f in zip(shares[-1], fits, strict=True)
         ]
-        # Like terms of a model may trade places, so the deviations are compared in order of size.
-        error = abs(np.sort(fits[0].stderr) / np.sort(case.deviations) - 1).max()
+        # Terms may trade places, and periods have aliases. Near NIST's answer there is only one.
+        near = jaxpso.Box(*np.sort([0.9 * case.certified, 1.1 * case.certified], axis=0))
+        error = abs(jaxpso.fit(case.residuals, near, **settings).stderr / case.deviations - 1).max()
         print(f"{case.name:<9}", *cells, f"stderr off by {error:.0e}", sep=" | ", flush=True)
     print("Mean:", *(f"{share:.3f}" for share in np.mean(shares, axis=0)))
 
