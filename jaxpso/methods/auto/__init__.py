@@ -1,5 +1,6 @@
 """The default method, which chooses a search from what it can see of the problem."""
 
+import math
 from typing import Any
 
 from jaxpso.core.pytree import pytree
@@ -15,6 +16,8 @@ from jaxpso.methods.protocol import Method, Situation
 _MODEL_BUDGET, _MODEL_TOTAL = 300, 3000
 # The most points that a model remembers.
 _REMEMBERED = 200
+# From so many evaluations a variable, batches of this size. Larger ones cost less an evaluation.
+_BATCHES = (30_000, 64), (3000, 48), (300, 32), (10, 16), (0, 6)
 
 
 @pytree
@@ -50,9 +53,7 @@ def _frugal(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
 
 def _relay(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
     dims = situation.problem.dims
-    batch = 64
-    if budget is not None:
-        batch = 32 if budget >= 600 * dims else 16 if budget >= 400 else 6
+    batch = next(size for least, size in _BATCHES if (budget or math.inf) >= least * dims)
     flies = not known["noisy"] and (budget is None or budget >= FLIGHT_BUDGET * dims)
     return Relay(_particles(batch, batch, situation), batch, flies=flies, **known)
 

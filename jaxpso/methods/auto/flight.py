@@ -15,6 +15,7 @@ from jax import Array
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, first, pick
 from jaxpso.core.pytree import barrier, select
+from jaxpso.methods.auto.search import Standing
 from jaxpso.methods.auto.variables import Variables
 
 # The most particles, and the fewest.
@@ -80,8 +81,8 @@ class Flight(NamedTuple):
         elite = jnp.maximum(size * (0.8 - 0.78 * progress), 2)
         others = jnp.stack([u[1] * elite, u[2] ** 2 * size, u[3] * size]).astype(jnp.int32)
         who = barrier(pick(order, jnp.vstack([number % size.astype(jnp.int32), others])))
-        p, guide, a, b = (pick(personal.x, row) for row in who)
-        x = p + (0.4 + 0.55 * u[4, :, None]) * (guide - p + a - b)
+        p, guide, a, b = barrier([pick(personal.x, row) for row in who])
+        x = p + barrier(0.4 + 0.55 * u[4, :, None]) * (guide - p + a - b)
         lower, upper = variables.box.lower[None], variables.box.upper[None]
         x = jnp.where(x < lower, (p + lower) / 2, jnp.where(x > upper, (p + upper) / 2, x))
         if variables.choices.size:
@@ -93,16 +94,17 @@ class Flight(NamedTuple):
 
         shares = barrier(jnp.clip(self.usual + 0.55 * (2 * u[5] - 1), 0, 1))
         fractions = draws.uniform("crossing", (count, dims), dtype)
-        forced = (u[6, :, None] * dims).astype(jnp.int32) == np.arange(dims, dtype=np.int32)[None]
+        forced = barrier((u[6, :, None] * dims).astype(jnp.int32)) == np.arange(dims, dtype=np.int32)[None]
         x = jnp.where((fractions < shares[:, None]) | forced, x, p)
         x = jnp.where(self._scattering(), variables.anywhere(fractions), x)
         owners = jnp.where(self._scattering(), number % PARTICLES, who[0])
         return self._replace(order=order, shares=shares, owners=owners), x
 
     def land(
-        self, personal: Points, points: Points, ranks: Array, leader: Points
+        self, personal: Points, points: Points, standing: Standing, leader: Points
     ) -> tuple["Flight", Points]:
         """Keep each particle's best trial unless it is worse, and learn from the successes."""
+        ranks, low, spread = standing
         new, owners, dtype = self._scattering(), self.owners, points.x.dtype
         old, trial = self.relaxed(personal._replace(x=None).take(owners)), self.relaxed(points)
         outdone = ((owners[:, None] == owners[None]) & (ranks[None] < ranks[:, None])).any(axis=1)
@@ -116,18 +118,14 @@ class Flight(NamedTuple):
         if self.slack is not None:
             gain = jnp.where(old.violation > 0, 1, gain)
         gain = jnp.where(trial.beats(old) & jnp.isfinite(gain) & ~new, gain, 0)
-        weights = (gain / jnp.maximum(gain.max(), jnp.finfo(gain.dtype).tiny)).astype(dtype)
-        total, weighted = ((weights * self.shares**power).sum() for power in (1, 2))
-        usual = jnp.where(
-            total > 0, self.usual + 0.05 * (weighted / total - self.usual), self.usual
-        )
+        powers = jnp.stack([self.shares, self.shares**2]).astype(gain.dtype)
+        total, weighted = (gain[None] * powers).sum(axis=1)
+        usual = self.usual + 0.05 * ((weighted / total).astype(dtype) - self.usual)
+        usual, slack = jnp.where(jnp.isfinite(usual), usual, self.usual), self.slack
 
-        count, slack = len(ranks), self.slack
-        best, fifth, median = (first(ranks == place) for place in (0, count // 5, count // 2))
-        low = pick(points.fun, best)
-        spread = pick(points.fun, median) - low
         settled = (self.age > 20) & ((spread <= 1e-6 * abs(low)) | (30 * spread < low - leader.fun))
         if slack is not None:
+            fifth, median = (first(ranks == len(ranks) // share) for share in (5, 2))
             start = pick(points.violation, fifth)
             slack = jnp.where(self.age == 0, jnp.where(jnp.isfinite(start), start, 0), slack)
             settled &= pick(points.violation, median) == 0

@@ -18,7 +18,7 @@ from jaxpso.core.pytree import pytree, select, static
 from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.model import Archive, Frame, Model
 from jaxpso.methods.auto.sampler import Sampler, unfold
-from jaxpso.methods.auto.search import Batch, Search
+from jaxpso.methods.auto.search import Batch, Search, Standing
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.descents.linear import product
 from jaxpso.methods.protocol import Move, Swarm, Turn
@@ -120,15 +120,14 @@ class _Batch(Batch):
         if lagrangian is not None:
             constraints = _constraints(memory.limits, values + model.base[None])
             lagrangian, judged = self.judge(lagrangian, judged, constraints, crowd)
-        ranks = judged.head(_SAMPLES).ranks()
+        ranks, _, spread = Standing.of(judged.head(_SAMPLES))
         sampler = sampler.learn(variables, pairs, x[:_SAMPLES], ranks, crowd, crowd > 1)
 
-        low, median = (pick(judged.fun, first(ranks == place)) for place in (0, _SAMPLES // 2))
         rows = self._worth_evaluating(judged, memory.archive)
         memory = memory._replace(
             descent=descent._replace(sampler=sampler, lagrangian=lagrangian),
             expected=pick(judged.fun, rows) + model.base[0],
-            spread=median - low,
+            spread=spread,
         )
         x = pick(x, rows)
         return self.show(swarm._replace(memory=memory), x), x

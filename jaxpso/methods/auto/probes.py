@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.core.draws import Draws
-from jaxpso.core.points import Points
+from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import barrier
 from jaxpso.methods.auto.variables import Variables
 
@@ -17,7 +17,8 @@ _LONGEST, _DEPTH = 0.6, 3.7
 def _turns(count: int, iteration: Array, dims: int) -> tuple[Array, Array]:
     """The variables take turns. For each row: how often its variable was probed, and its mask."""
     number = iteration.astype(jnp.uint32) * (count - 1) + jnp.arange(count, dtype=jnp.uint32)
-    visit, axis = barrier(jnp.divmod(number[:, None], np.uint32(dims)))
+    visit = barrier(number[:, None] // np.uint32(dims))
+    axis = number[:, None] - visit * np.uint32(dims)
     return visit, axis == jnp.arange(dims, dtype=jnp.uint32)[None]
 
 
@@ -49,6 +50,6 @@ def merge(iteration: Array, points: Points, ranks: Array, before: Points, after:
     count, dims = points.x.shape
     won = points.beats(before) & (np.arange(count) > 0)
     places = jnp.where(_turns(count, iteration, dims)[1] & won[:, None], ranks[:, None], count)
-    best = places.min(axis=0)
-    jumped = jnp.where(ranks[:, None] == best[None], points.x, 0).sum(axis=0)
-    return jnp.where(best < count, jumped, after.x)
+    best = lax.argmin(places, 0, jnp.int32)[None]
+    jumped = jnp.take_along_axis(points.x, best, axis=0, mode="promise_in_bounds")[0]
+    return jnp.where(pick(won, best[0]) & (jumped != before.x), jumped, after.x)

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxpso.core.draws import Draws
-from jaxpso.core.points import Points, first, pick
+from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import barrier, pytree, select, static
 from jaxpso.methods.auto.flight import PARTICLES, Flight
 from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.probes import merge, probes
 from jaxpso.methods.auto.sampler import Sampler
-from jaxpso.methods.auto.search import Batch, Search
+from jaxpso.methods.auto.search import Batch, Search, Standing
 from jaxpso.methods.auto.skipping import if_any, when
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.gaussian import Pairs
@@ -47,6 +47,8 @@ CLOSE = Kind(narrowest=5e-4, widest=5e-4)
 LEGS = (PROBES, CROWD, ELSEWHERE, ELSEWHERE, NEARBY, ELSEWHERE)
 # The samples that the first crowd stands for. Each later one is twice as large, up to the second.
 _CROWDS = 192, 8192
+# Probes end after this many for each variable have failed.
+_PROBES = 80
 
 # Time is cut into eras, each four times as long as the one before; the budget is the end of one.
 # An era of at least `FLIGHT_BUDGET` evaluations a variable has a flight up to this share of it.
@@ -154,7 +156,7 @@ class _Batch(Batch):
         memory, before, personal = swarm.memory, swarm.leader, swarm.personal
         (leg, sampler, lagrangian, merged), flight = memory.local, memory.flight
         sampling, probing, flying = self._doing(memory)
-        dims, best = len(merged), points.best()
+        best = points.best()
         gained, leader = best.beats(before), before.improved_by(best)
         crowd = self._hurried(turn, leg.crowd)
 
@@ -163,33 +165,36 @@ class _Batch(Batch):
             assert details.constraints is not None
             learnt = self.judge(lagrangian, points, details.constraints, crowd)
             lagrangian, judged = select(sampling, learnt, (lagrangian, judged))
-        ranks = barrier(judged.ranks())
-        leg = leg._replace(gains=leg.gains + (gained & ~flying).astype(jnp.int32))
+        standing = Standing.of(judged)
 
-        def learn(old: tuple[Sampler, Leg, Array]) -> tuple[Sampler, Leg, Array]:
-            press = (crowd > 1) & (not self.search.noisy)
-            learnt = sampler.learn(self.variables, memory.pairs, points.x, ranks, crowd, press)
-            return learnt, *self._watch(leg, learnt, judged, ranks, leader, gained, crowd)
-
-        def gather(old: tuple[Array, Leg, Array]) -> tuple[Array, Leg, Array]:
-            idle, patience = jnp.where(gained, 0, leg.idle + 1), -(-80 * dims // self.size)
-            done = (idle >= patience) | (leg.probing >= 5 * patience)
-            aged = leg._replace(idle=idle, probing=leg.probing + 1)
-            return merge(turn.iteration, points, ranks, before, leader), aged, done
-
-        sampler, leg, done = when(sampling, learn, (sampler, leg, jnp.array(False)))
-        merged, leg, done = when(probing, gather, (merged, leg, done))
+        ranks, press = standing.ranks, (crowd > 1) & (not self.search.noisy)
+        sampler = when(
+            sampling,
+            lambda old: old.learn(self.variables, memory.pairs, points.x, ranks, crowd, press),
+            sampler,
+        )
+        merged = when(
+            probing, lambda _: merge(turn.iteration, points, ranks, before, leader), merged
+        )
+        leg, done = select(
+            sampling,
+            self._watch_samples(leg, sampler, standing, leader, gained, crowd),
+            select(probing, self._watch_probes(leg, gained), (leg, jnp.array(False))),
+        )
+        done = barrier(done)
         close = done & probing & (leg.gains > 0)
         if flight is not None:
             flight, personal = if_any(
-                flying, lambda old: old[0].land(old[1], points, ranks, leader), (flight, personal)
+                flying,
+                lambda old: old[0].land(old[1], points, standing, leader),
+                (flight, personal),
             )
             won = jnp.where(flying, memory.won + gained.astype(jnp.int32), 0)
             close |= flying & ~flight.under_way & (won > 0)
             memory = memory._replace(flight=flight, won=won)
 
         local = Local(leg, sampler, lagrangian, merged)
-        local = when(done | close, lambda old: self._next(turn.draws, old, leader, close), local)
+        local = select(done | close, self._next(turn.draws, local, leader, close), local)
         memory = memory._replace(local=local)
         memory = memory if flight is None else self._take_off(turn, memory, close)
         return swarm._replace(personal=personal, leader=leader, memory=memory), self.size
@@ -208,19 +213,25 @@ class _Batch(Batch):
         affordable = left / (3 * (len(self.variables.width) + 10))
         return barrier(jnp.where(left > 0, jnp.clip(affordable, 1, crowd), crowd))
 
-    def _watch(
+    def _watch_probes(self, leg: Leg, gained: Array) -> tuple[Leg, Array]:
+        """Note the probes' progress, and whether they are spent."""
+        patience = -(-_PROBES * len(self.variables.width) // self.size)
+        idle, gains = jnp.where(gained, 0, leg.idle + 1), leg.gains + gained.astype(jnp.int32)
+        done = (idle >= patience) | (leg.probing >= 5 * patience)
+        return leg._replace(probing=leg.probing + 1, idle=idle, gains=gains), done
+
+    def _watch_samples(
         self,
         leg: Leg,
         sampler: Sampler,
-        judged: Points,
-        ranks: Array,
+        standing: Standing,
         leader: Points,
         gained: Array,
         crowd: Array,
     ) -> tuple[Leg, Array]:
         """Note a Gaussian's progress, and whether it is spent."""
-        low, median = (pick(judged.fun, first(ranks == place)) for place in (0, self.size // 2))
-        spread, reach, constrained = median - low, sampler.reach, judged.violation is not None
+        (_, low, spread), reach, constrained = standing, sampler.reach, self.search._detailed
+        median, gains = low + spread, leg.gains + gained.astype(jnp.int32)
         # The merit keeps changing, so under constraints progress is to narrow, or to gain.
         level = jnp.log(reach).mean().astype(median.dtype) if constrained else median
         idle = jnp.where((level < leg.record) | (gained & constrained), 0, leg.idle + 1)
@@ -237,8 +248,8 @@ class _Batch(Batch):
             done |= flat & (reach.max() < 1e-6)
         else:
             done |= 20 * spread < low - leader.fun
-            done |= (leg.gains == 0) & (reach.max() < leg.least)
-        return leg._replace(idle=idle, record=record), done
+            done |= (gains == 0) & (reach.max() < leg.least)
+        return leg._replace(idle=idle, record=record, gains=gains), done
 
     def _next(self, draws: Draws, old: Local, leader: Points, close: Array) -> Local:
         """The start of the next leg."""

@@ -89,7 +89,7 @@ class Sampler(NamedTuple):
         pulls = barrier(rank_many / 2 * weights)[:, None] * steps
         if full:
             trail = barrier((path[:, None] * self.shape).sum(axis=0))
-            change = product(z.T, pulls) + rank_one / 2 * path[:, None] * trail[None]
+            change = product(barrier(z.T), pulls) + rank_one / 2 * path[:, None] * trail[None]
         else:
             change = (z * pulls).sum(axis=0) + rank_one / 2 * path**2 * self.shape
         shape = barrier((1 - rank_one / 2) * self.shape + change)

@@ -1,7 +1,7 @@
 """What the two searches share: one batch an iteration, kept in the box and on the plane."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,22 @@ from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.protocol import Method, Swarm
 from jaxpso.problems.constraints import Limited
 from jaxpso.problems.problem import Objective
+
+
+class Standing(NamedTuple):
+    """Each point's place in a batch; the best value, and how far above it the median lies."""
+
+    ranks: Array
+    low: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, points: Points) -> "Standing":
+        """Rank a batch."""
+        ranks = barrier(points.ranks())
+        places = np.array([0, len(ranks) // 2], np.int32)[:, None]
+        low, median = barrier(jnp.where(ranks[None] == places, points.fun[None], 0).sum(axis=1))
+        return cls(ranks, low, median - low)
 
 
 @pytree
