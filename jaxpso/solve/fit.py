@@ -5,9 +5,12 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxpso.core.pytree import evolve
+from jaxpso.methods.memetic import Memetic
+from jaxpso.methods.presets import as_method
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.box import Box, variable_name
 from jaxpso.problems.problem import Problem
@@ -41,7 +44,14 @@ class Fit(Result):
     def __repr__(self) -> str:
         with np.printoptions(precision=3, threshold=12, linewidth=88):
             stderr = str(self.stderr).replace("\n", "\n" + " " * 11)
+        for words, marks in (("on a bound", self.on_bound), ("undetermined", self.undetermined)):
+            if np.ndim(self.fun) and (count := self._count(marks)):
+                stderr += f"\n{'':11}{count:,} with a parameter {words}"
         return super().__repr__().replace("\n      nit:", f"\n   stderr: {stderr}\n      nit:")
+
+    def _count(self, marks: Any) -> int:
+        """How many problems have a marked parameter."""
+        return np.hstack([a.reshape(len(a), -1) for a in jax.tree.leaves(marks)]).any(axis=1).sum()
 
 
 def fit(
@@ -81,7 +91,7 @@ def fit(
     problem = as_problem(residuals, bounds, args, constraints, integrality)
     if problem.maximize or problem.stochastic:
         raise ValueError("fit takes no Problem that maximizes or is stochastic. Use minimize.")
-    if method == "memetic" and (iterations, max_evaluations) == (None, None):
+    if isinstance(as_method(method), Memetic) and (iterations, max_evaluations) == (None, None):
         iterations = _MOST_ITERATIONS
     solver = Solver(
         evolve(problem, _least_squares=True),
@@ -111,7 +121,8 @@ def fit(
     try:
         errors = uncertainty.estimate(job, rows, record.best.x[rows], wanted)
     except KeyboardInterrupt:
-        errors = uncertainty.estimate(job, rows, record.best.x[rows], wanted := wanted & False)
+        wanted[:] = False
+        errors = uncertainty.estimate(job, rows, record.best.x[rows], wanted)
     except Exception as error:
         error.result = result  # type: ignore[attr-defined]
         raise

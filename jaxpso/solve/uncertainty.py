@@ -1,5 +1,6 @@
 """The covariance of fitted parameters, from the residuals' Jacobian at the answer."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,15 @@ from jaxpso.methods.descents.differences import Stencil, differences, neighbours
 from jaxpso.methods.descents.state import Frame
 from jaxpso.methods.evaluation import measure_slopes
 from jaxpso.problems.box import cast_box
-from jaxpso.problems.problem import Problem, one_of_batch
+from jaxpso.problems.problem import Problem, cast, one_of_batch
 from jaxpso.problems.spaces import LogScale
 from jaxpso.runtime.plain import PlainCalls
+from jaxpso.runtime.program import jit_call
+from jaxpso.runtime.stack import single
 from jaxpso.solve.job import Job
 
-# The most parameters, over all fits, whose Jacobians are held at a time.
-_MOST_COLUMNS = 2048
+# The most entries of Jacobians that are held at a time.
+_MOST_ENTRIES = 2**21
 # A direction is flat if its slope is within this many errors of the Jacobian.
 _FLAT = 8
 _BOUND_ULPS = 4
@@ -39,11 +42,9 @@ def estimate(job: Job, rows: np.ndarray, x: np.ndarray, wanted: np.ndarray) -> E
     width = np.broadcast_to(box.upper - box.lower, x.shape)
     free = (width > 0) & (True if problem._integrality is None else ~problem._integrality)
     matrix, items = np.full((*x.shape, problem.dims), np.nan), np.flatnonzero(wanted)
-    size = max(1, min(len(items), _MOST_COLUMNS // problem.dims))
-    for start in range(0, len(items), size):
-        # The last chunk overlaps the one before it, so that all share one compilation.
-        some = items[: start + size][-size:] if not job.on_host else items[start : start + size]
-        matrix[some] = covariance(*_linearized(job, rows[some], x[some]), free[some])
+    linearized = _by_jax if job.situation(None).differentiable() else _by_differences
+    for some, residuals, slopes, accuracy in linearized(job, rows[items], x[items]):
+        matrix[items[some]] = covariance(residuals, slopes, accuracy, free[items[some]])
 
     grain = _BOUND_ULPS * np.minimum(np.spacing(abs(x)), width / 1000)
     on_bound = free & wanted[:, None] & ((x <= box.lower + grain) | (x >= box.upper - grain))
@@ -81,22 +82,32 @@ def covariance(
     return matrix
 
 
-def _linearized(job: Job, rows: np.ndarray, x: np.ndarray) -> tuple[Any, Any, float]:
-    """The residuals at these points, their slopes, and the relative error of those."""
-    eps = float(np.finfo(job.hardware.dtype).eps)
-    if job.situation(None).differentiable():
-        return *job.map_rows(_exact, rows, x), eps
-    eps = float(np.finfo(float).eps) if job.on_host else eps
-    calls, found = PlainCalls(job.problem, job.hardware), []
-    for number, point in zip(rows // len(job.runs), x.astype(float), strict=True):
-        box, whole = one_of_batch(job.problem.box, number), job.problem._integrality
-        width = np.where(whole, 0, box.upper - box.lower)
-        points = neighbours(np, Frame(box.lower, box.upper, width), point, 2, eps)
+def _by_jax(job: Job, rows: np.ndarray, x: np.ndarray) -> Iterator[Any]:
+    """Slices of the fits, with their residuals, their slopes and the relative error of those."""
+    if not len(x):
+        return
+    with job.hardware.settings():
+        one = cast(single(job.pinned, 0), job.hardware.dtype)  # type: ignore[arg-type]
+        entries = jit_call(_exact, one, x[0], shapes_only=True)[1].size
+    size = max(1, min(len(x), _MOST_ENTRIES // entries))
+    for start in range(0, len(x), size):
+        # The last slice overlaps the one before it, so that all share one compilation.
+        some = slice(min(start, len(x) - size), start + size)
+        yield some, *job.map_rows(_exact, rows[some], x[some]), float(np.finfo(x.dtype).eps)
+
+
+def _by_differences(job: Job, rows: np.ndarray, x: np.ndarray) -> Iterator[Any]:
+    """The same from plain calls, one fit at a time."""
+    calls, whole = PlainCalls(job.problem, job.hardware), job.problem._integrality
+    eps = float(np.finfo(float if job.on_host else x.dtype).eps)
+    for i, number in enumerate(rows // len(job.runs)):
+        box = one_of_batch(job.problem.box, number)
+        width = (box.upper - box.lower) * (True if whole is None else ~whole)
+        points = neighbours(np, Frame(box.lower, box.upper, width), x[i].astype(float), 2, eps)
         values = calls.measure(points, number).details.residuals
         with np.errstate(all="ignore"):
-            found.append((values[0], differences(np, points, values)))
-    residuals, slopes = map(np.array, zip(*found, strict=True))
-    return residuals, slopes, eps**0.6
+            slopes = differences(np, points, values)
+        yield slice(i, i + 1), values[:1], slopes[None], eps**0.6
 
 
 def _exact(problem: Problem, x: Any) -> tuple[Any, Any]:

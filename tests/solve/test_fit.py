@@ -106,6 +106,13 @@ def test_a_batch_in_a_named_space_has_intervals_that_cover_and_a_failure_of_its_
     assert result.covariance.shape == (401, 3, 3)
 
 
+def test_a_batch_on_the_host_counts_its_doubtful_fits():
+    result = fit(HOSTED, [(0, 3), *BOUNDS[1:]], each(np.stack([Y, 2 * Y])))
+    assert result.on_bound[:, 0].tolist() == [False, True]
+    assert "1 with a parameter on a bound" in repr(result)
+    np.testing.assert_allclose(result.stderr[0], fit(traced).stderr, rtol=1e-5)
+
+
 def test_calls_for_the_errors_count_against_the_budget():
     calls = []
     counted = jaxpso.on_host(lambda p, y: calls.append(p) or wave(np, p) - y)

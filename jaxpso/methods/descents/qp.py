@@ -42,7 +42,9 @@ def minimum(program: Program, multipliers: Array) -> tuple[Array, Array]:
     hessian, gradient, normals, low, high = program
     count, give = normals.shape[1], 1 / jnp.diagonal(hessian)
     give = jnp.concatenate([product(give, normals**2), give])
-    stiffness = finite(ratio(jnp.full_like(give, max(epsilon(give) ** -0.4, _LEAST_STIFFNESS)), give))
+    stiffness = finite(
+        ratio(jnp.full_like(give, max(epsilon(give) ** -0.4, _LEAST_STIFFNESS)), give)
+    )
 
     def pull(rows: Array, multipliers: Array) -> Array:
         above, below = (multipliers + stiffness * finite(rows - side) for side in (high, low))
