@@ -20,7 +20,7 @@ limits = {"max_evaluations": 20_000, "dtype": "float64"}
 space = {"max_r": jaxpso.log(0.005, 8), "min_r": jaxpso.log(1e-4, 0.5), "max_t": jaxpso.log(1, 200)}
 
 winners = []
-for seed in range(5):
+for seed in range(3):
     study = jaxpso.tune(
         jaxpso.suite("bbob", 10),
         "r-pso-clus",
@@ -44,7 +44,7 @@ papers = {"max_r": 2, "min_r": 0.01, "max_t": 100}
 grid = [*winners, middle, papers, *(middle | {n: v} for n in values for v in values[n])]
 unseen = jaxpso.suite("bbob", 10, instances=2)
 table = jaxpso.sweep(
-    unseen, "r-pso-clus", grid=grid, runs=20, seed=5, out=folder / "check", **limits
+    unseen, "r-pso-clus", grid=grid, runs=20, seed=3, out=folder / "check", **limits
 )
 ranking = jaxpso.rank(table)
 print(ranking.drop(columns=["method", "success_rate", "problems"]).round(4).to_string())
