@@ -7,7 +7,7 @@ from jaxpso.core.pytree import pytree
 from jaxpso.methods.auto.audit import Audited
 from jaxpso.methods.auto.frugal import Frugal
 from jaxpso.methods.auto.plane import linear_equalities
-from jaxpso.methods.auto.relay import FLIGHT_BUDGET, Relay
+from jaxpso.methods.auto.relay import Relay, earliest_flight
 from jaxpso.methods.auto.search import Search
 from jaxpso.methods.gaussian import FULL_MATRIX_DIMS
 from jaxpso.methods.protocol import Method, Situation
@@ -54,7 +54,9 @@ def _frugal(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
 def _relay(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
     dims = situation.problem.dims
     batch = next(size for least, size in _BATCHES if (budget or math.inf) >= least * dims)
-    flies = not known["noisy"] and (budget is None or budget >= FLIGHT_BUDGET * dims)
+    flies = not known["noisy"] and (budget or math.inf) > 1.5 * earliest_flight(
+        dims, known["_detailed"]
+    )
     return Relay(_particles(batch, batch, situation), batch, flies=flies, **known)
 
 

@@ -21,7 +21,7 @@ from jaxpso.methods.auto.variables import Variables
 # The most particles, and the fewest.
 PARTICLES, _FEWEST = 192, 8
 # A flight starts with as many particles as could each make this many trials.
-_TRIALS = 200
+_TRIALS = 250
 _FIRST_SHARE = 0.9
 
 
@@ -94,14 +94,17 @@ class Flight(NamedTuple):
 
         shares = barrier(jnp.clip(self.usual + 0.55 * (2 * u[5] - 1), 0, 1))
         fractions = draws.uniform("crossing", (count, dims), dtype)
-        forced = barrier((u[6, :, None] * dims).astype(jnp.int32)) == np.arange(dims, dtype=np.int32)[None]
+        forced = (
+            barrier((u[6, :, None] * dims).astype(jnp.int32))
+            == np.arange(dims, dtype=np.int32)[None]
+        )
         x = jnp.where((fractions < shares[:, None]) | forced, x, p)
         x = jnp.where(self._scattering(), variables.anywhere(fractions), x)
         owners = jnp.where(self._scattering(), number % PARTICLES, who[0])
         return self._replace(order=order, shares=shares, owners=owners), x
 
     def land(
-        self, personal: Points, points: Points, standing: Standing, leader: Points
+        self, unit: Array, personal: Points, points: Points, standing: Standing, leader: Points
     ) -> tuple["Flight", Points]:
         """Keep each particle's best trial unless it is worse, and learn from the successes."""
         ranks, low, spread = standing
@@ -123,10 +126,12 @@ class Flight(NamedTuple):
         usual = self.usual + 0.05 * ((weighted / total).astype(dtype) - self.usual)
         usual, slack = jnp.where(jnp.isfinite(usual), usual, self.usual), self.slack
 
-        settled = (self.age > 20) & ((spread <= 1e-6 * abs(low)) | (30 * spread < low - leader.fun))
+        # It ends early if it has gathered in one place, or plainly will not catch the leader.
+        best, median = (first(ranks == place) for place in (0, len(ranks) // 2))
+        gathered = (abs(pick(points.x, best) - pick(points.x, median)) < 3e-4 * unit).all()
+        settled = (self.age > 20) & (gathered | (spread == 0) | (5 * spread < low - leader.fun))
         if slack is not None:
-            fifth, median = (first(ranks == len(ranks) // share) for share in (5, 2))
-            start = pick(points.violation, fifth)
+            start = pick(points.violation, first(ranks == len(ranks) // 5))
             slack = jnp.where(self.age == 0, jnp.where(jnp.isfinite(start), start, 0), slack)
             settled &= pick(points.violation, median) == 0
         length = jnp.where(settled, 0, self.length)

@@ -38,22 +38,27 @@ class Kind(NamedTuple):
 
 FIRST = Kind()
 PROBES = Kind(probes=True)
-CROWD = Kind(crowded=True, narrowest=0.13, widest=0.13)
-ELSEWHERE = Kind(at_leader=False, narrowest=0.01, widest=0.08)
+CROWD = Kind(crowded=True, narrowest=0.11, widest=0.11)
+ELSEWHERE = Kind(at_leader=False, narrowest=0.025, widest=0.12)
 NEARBY = Kind(narrowest=0.005, widest=0.1)
 # This one comes out of turn, whenever probes or the flight have found a new leader.
 CLOSE = Kind(narrowest=5e-4, widest=5e-4)
 # After the first, these legs repeat.
 LEGS = (PROBES, CROWD, ELSEWHERE, ELSEWHERE, NEARBY, ELSEWHERE)
 # The samples that the first crowd stands for. Each later one is twice as large, up to the second.
-_CROWDS = 192, 8192
+_CROWDS = 288, 8192
 # Probes end after this many for each variable have failed.
 _PROBES = 80
 
 # Time is cut into eras, each four times as long as the one before; the budget is the end of one.
-# An era of at least `FLIGHT_BUDGET` evaluations a variable has a flight up to this share of it.
-FLIGHT_BUDGET, _LANDING = 3000, 0.85
+# Each era has one flight, which lands at this share of the era's end, and takes at least that.
+_LANDING, _SHORTEST = 0.85, 0.2
 _UNBUDGETED = 1000
+
+
+def earliest_flight(dims: int, constrained: bool) -> float:
+    """The evaluations that come before any flight: time for a crowd to learn its matrix."""
+    return max(1500 * dims, 0 if constrained else 200 * dims**2)
 
 
 class Leg(NamedTuple):
@@ -186,7 +191,7 @@ class _Batch(Batch):
         if flight is not None:
             flight, personal = if_any(
                 flying,
-                lambda old: old[0].land(old[1], points, standing, leader),
+                lambda old: old[0].land(self.variables.unit, old[1], points, standing, leader),
                 (flight, personal),
             )
             won = jnp.where(flying, memory.won + gained.astype(jnp.int32), 0)
@@ -284,9 +289,9 @@ class _Batch(Batch):
         )
         era = jnp.ceil(jnp.log2(now / horizon.astype(now.dtype)) / 2)
         end = horizon.astype(now.dtype) * 4**era
-        ample = (end + 2) * self.size >= FLIGHT_BUDGET * len(self.variables.width)
+        ample = now * self.size >= earliest_flight(len(self.variables.width), self.search._detailed)
         busy = (close | (leg.gains > 0)) & (leg.crowd == 1) & (leg.probing == 0)
         length, era = _LANDING * end - now, era.astype(jnp.int32)
-        due = barrier(ample & ~busy & (era > memory.flown) & (length > end / 5))
+        due = barrier(ample & ~busy & (era > memory.flown) & (length > _SHORTEST * end))
         flight, flown = select(due, (flight.begin(length), era), (flight, memory.flown))
         return memory._replace(flight=flight, flown=flown)

@@ -21,7 +21,7 @@ from jaxpso.methods.gaussian import FULL_MATRIX_DIMS, Pairs, rank_weights
 
 # Any wider, in widths of the box, and the fold at the faces would scramble the samples.
 _WIDEST = 0.3
-# The shape learns this much faster than in CMA-ES.
+# Without a crowd, the shape learns this much faster than in CMA-ES.
 _EAGER = 1.3
 
 
@@ -68,7 +68,8 @@ class Sampler(NamedTuple):
         (z, steps), dims, full = pairs, len(self.centre), self.shape.ndim == 2
         table = rank_weights(len(ranks))
         own = float(1 / np.sum(table[table > 0] ** 2))
-        mass, speed = own * crowd, _EAGER * (1 if full else (dims + 2) / 3)
+        eager = jnp.where(crowd > 1, jnp.ones_like(crowd), _EAGER)
+        mass, speed = own * crowd, eager * (1 if full else (dims + 2) / 3)
         path_rate = (mass + 2) / (dims + mass + 5)
         damping = 1 + path_rate + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dims + 1)) - 1)
         rank_one = speed * 2 / ((dims + 1.3) ** 2 + mass)
