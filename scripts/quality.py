@@ -42,7 +42,7 @@ def without(kind: relay.Kind) -> Any:
 
 
 ABLATIONS: dict[str, Callable[[], Any]] = {
-    "no-flight": lambda: mock.patch.object(auto, "earliest_flight", lambda *_: math.inf),
+    "no-flight": lambda: mock.patch.object(auto, "earliest_flight", return_value=math.inf),
     "no-probes": lambda: without(relay.PROBES),
     "no-crowds": lambda: without(relay.CROWD),
     "no-model": lambda: mock.patch.object(auto, "_MODEL_BUDGET", 0),

@@ -54,9 +54,7 @@ def _frugal(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
 def _relay(situation: Situation, budget: Any, known: dict[str, Any]) -> Search:
     dims = situation.problem.dims
     batch = next(size for least, size in _BATCHES if (budget or math.inf) >= least * dims)
-    flies = not known["noisy"] and (budget or math.inf) > 1.5 * earliest_flight(
-        dims, known["_detailed"]
-    )
+    flies = not known["noisy"] and (budget or 0) > 1.5 * earliest_flight(dims, known["_detailed"])
     return Relay(_particles(batch, batch, situation), batch, flies=flies, **known)
 
 

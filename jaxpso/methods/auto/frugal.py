@@ -19,6 +19,7 @@ from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.model import Archive, Frame, Model
 from jaxpso.methods.auto.sampler import Sampler, unfold
 from jaxpso.methods.auto.search import Batch, Search, Standing
+from jaxpso.methods.auto.unbatched import in_turn
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.descents.linear import product
 from jaxpso.methods.protocol import Move, Swarm, Turn
@@ -103,7 +104,7 @@ class _Batch(Batch):
         origin = fold(variables.box, sampler.centre[None])[0]
         if variables.whole is not None:
             origin = jnp.where(variables.whole, self.problem._snap(best.x), origin)
-        frame = Frame(variables, origin, jnp.linalg.inv(sampler.shape))
+        frame = Frame(variables, origin, in_turn(jnp.linalg.inv, sampler.shape))
         model = Model.fit(frame, memory.archive, self.search.noisy)
 
         # The model's lowest point is a candidate, and the first pair of samples points at it.
@@ -203,7 +204,9 @@ class _Batch(Batch):
 
         curvature, gradient = jax.jacfwd(slope, has_aux=True)(jnp.zeros_like(origin))
         damping = 0.025 * jnp.sqrt((gradient**2).mean()) * jnp.eye(len(origin), dtype=origin.dtype)
-        z = _at_most(-jnp.linalg.solve(curvature + damping, gradient), 12, jnp.zeros_like(origin))
+        z = _at_most(
+            -in_turn(jnp.linalg.solve, curvature + damping, gradient), 12, jnp.zeros_like(origin)
+        )
         return jnp.clip(point(z), variables.box.lower, variables.box.upper)
 
     def _worth_evaluating(self, judged: Points, archive: Archive) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso.core.points import Points, first, pick
+from jaxpso.methods.auto.unbatched import in_turn
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.descents.linear import product
 
@@ -96,14 +97,18 @@ class Model(NamedTuple):
         misfit = _MISFIT * (squares**1.75 * scale) ** 2 * jnp.sqrt(1 + height)
         misfit += noisy * _NOISE * scale**2 + max(1e-9, 64 * float(jnp.finfo(dtype).eps))
         gram = scale[:, None] * _kernel(points, points) * scale[None] + jnp.diag(misfit)
-        factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-        weights = scale[:, None] * jax.scipy.linalg.cho_solve((factor, True), scale[:, None] * rise)
+        weights = scale[:, None] * in_turn(_solve, gram, scale[:, None] * rise)
         return cls(frame, radius, points, jnp.where(jnp.isfinite(weights), weights, 0), base)
 
     def __call__(self, x: Array) -> Array:
         """The values at rows of `x`, less `base`."""
         features = self.frame.features(x).astype(self.points.dtype) / self.radius
         return product(_kernel(features, self.points), self.weights)
+
+
+def _solve(gram: Array, right: Array) -> Array:
+    factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right)
 
 
 def _kernel(a: Array, b: Array) -> Array:

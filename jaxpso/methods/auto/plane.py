@@ -11,6 +11,7 @@ from jaxpso.core.boundary import clamp
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import pick
 from jaxpso.core.pytree import is_traced
+from jaxpso.methods.auto.unbatched import in_turn
 from jaxpso.methods.descents.linear import product, solve
 from jaxpso.problems.constraints import Limited
 from jaxpso.problems.problem import Problem
@@ -115,7 +116,10 @@ class Plane(NamedTuple):
             ways = self.matrix * jnp.where(fixed, 0, room)[None]
             gram = product(ways, self.matrix.T)
             ridge = 64 * numbers.eps * gram.diagonal()
-            change = product(solve(gram + jnp.diag(jnp.where(ridge > 0, ridge, 1)), gap), ways)
+            gram += jnp.diag(jnp.where(ridge > 0, ridge, 1))
+            change = product(
+                solve(gram, gap) if len(gap) <= 10 else in_turn(solve, gram, gap), ways
+            )
             new = jnp.clip(x + jnp.where(jnp.isnan(change), 0, change), self.lower, self.upper)
             return new, count + 1, (new != x).any()
 

@@ -19,7 +19,7 @@ from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.probes import merge, probes
 from jaxpso.methods.auto.sampler import Sampler
 from jaxpso.methods.auto.search import Batch, Search, Standing
-from jaxpso.methods.auto.skipping import if_any, when
+from jaxpso.methods.auto.unbatched import if_any, when
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.gaussian import Pairs
 from jaxpso.methods.protocol import Move, Swarm, Turn
@@ -53,7 +53,6 @@ _PROBES = 80
 # Time is cut into eras, each four times as long as the one before; the budget is the end of one.
 # Each era has one flight, which lands at this share of the era's end, and takes at least that.
 _LANDING, _SHORTEST = 0.85, 0.2
-_UNBUDGETED = 1000
 
 
 def earliest_flight(dims: int, constrained: bool) -> float:
@@ -284,11 +283,9 @@ class _Batch(Batch):
         """Start the flight of this era, unless a Gaussian is closing in on a new leader."""
         leg, flight = memory.local.leg, memory.flight
         now = (turn.iteration + 1).astype(flight.length.dtype)
-        horizon = (
-            jnp.maximum(turn.iterations, 1) if self.search.budgeted else jnp.int32(_UNBUDGETED)
-        )
-        era = jnp.ceil(jnp.log2(now / horizon.astype(now.dtype)) / 2)
-        end = horizon.astype(now.dtype) * 4**era
+        horizon = jnp.maximum(turn.iterations, 1).astype(now.dtype)
+        era = jnp.ceil(jnp.log2(now / horizon) / 2)
+        end = horizon * 4**era
         ample = now * self.size >= earliest_flight(len(self.variables.width), self.search._detailed)
         busy = (close | (leg.gains > 0)) & (leg.crowd == 1) & (leg.probing == 0)
         length, era = _LANDING * end - now, era.astype(jnp.int32)
