@@ -154,7 +154,8 @@ class _Step:
         )
         if self.size < count:
             # Each particle's first descent is from its starting point, which may be the user's.
-            x, afresh = select(turns < count, (pick(personal.x, turns % count), True), (x, afresh))
+            x = select(turns < count, pick(personal.x, turns % count), x)
+            afresh |= turns < count
         fresh = jnp.where(ended, afresh, fresh)
         memory = Memory(descents.restarted(ended, x), rounds, pace, fresh, evidence)
         return Swarm(position, swarm.velocity, personal, leader, memory), self.size
