@@ -113,6 +113,13 @@ def test_a_batch_on_the_host_counts_its_doubtful_fits():
     np.testing.assert_allclose(result.stderr[0], fit(traced).stderr, rtol=1e-5)
 
 
+def test_many_parameters_give_the_linear_solution():
+    rng = np.random.default_rng(0)
+    matrix, ys = rng.normal(size=(60, 40)), rng.normal(size=(4, 60))
+    result = fit(lambda p, y: matrix @ p - y, [(-9, 9)] * 40, each(ys), iterations=15)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(matrix, ys.T)[0].T, atol=1e-6)
+
+
 def test_calls_for_the_errors_count_against_the_budget():
     calls = []
     counted = jaxpso.on_host(lambda p, y: calls.append(p) or wave(np, p) - y)
