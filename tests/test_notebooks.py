@@ -17,6 +17,10 @@ def install_cell(path):
     return next(cell for cell in cells if "SOURCE =" in cell)
 
 
+def test_every_notebook_installs_in_the_same_way():
+    assert len(set(map(install_cell, (ROOT / "examples").glob("*.ipynb")))) == 1
+
+
 def test_a_renamed_upload_gets_its_name_back_and_pips_error_is_shown(tmp_path, monkeypatch):
     def pip(command, **_):
         (wheel,) = (Path(word) for word in command if word.endswith(".whl"))
