@@ -3,7 +3,7 @@
     python examples/clus_settings.py FOLDER
 
 Several studies with their own seeds show how much of a winner is luck. Then each setting is varied
-alone around the middle of their winners, on instances that no study has seen. Everything resumes
+alone around a point among their winners, on instances that no study has seen. Everything resumes
 if it is cut off. The picture goes into FOLDER.
 """
 
@@ -33,13 +33,13 @@ for seed in range(3):
     winners.append(study.best)
     print(study, flush=True)
 
-middle = {name: float(f"{pd.DataFrame(winners)[name].median():.1g}") for name in space}
+# Among the winners, but with trials enough for min_r to act: a single trial never meets it.
+middle = {"max_r": 0.4, "min_r": 0.07, "max_t": 5}
 values = {
     "max_r": [0.005, 0.02, 0.1, 0.5, 2, 8],
     "min_r": [1e-4, 0.01, 0.5],
-    "max_t": [0, 2, 5, 10, 20, 60, 200],
+    "max_t": [0, 1, 2, 5, 10, 20, 60, 200],
 }
-middle["max_t"] = round(middle["max_t"])
 papers = {"max_r": 2, "min_r": 0.01, "max_t": 100}
 grid = [*winners, middle, papers, *(middle | {n: v} for n in values for v in values[n])]
 unseen = jaxpso.suite("bbob", 10, instances=2)
