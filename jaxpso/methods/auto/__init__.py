@@ -17,7 +17,7 @@ _MODEL_BUDGET, _MODEL_TOTAL = 300, 3000
 # The most points that a model remembers.
 _REMEMBERED = 200
 # From so many evaluations a variable, batches of this size. Larger ones cost less an evaluation.
-_BATCHES = (30_000, 64), (3000, 48), (300, 32), (10, 16), (0, 6)
+_BATCHES = (30_000, 64), (3000, 48), (2000, 32), (10, 16), (0, 6)
 
 
 @pytree

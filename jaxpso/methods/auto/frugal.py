@@ -125,6 +125,10 @@ class _Batch(Batch):
         sampler = sampler.learn(variables, pairs, x[:_SAMPLES], ranks, crowd, crowd > 1)
 
         rows = self._worth_evaluating(judged, memory.archive)
+        if self.search.noisy:
+            # The best lie close together, where noise hides the slope. Opposite samples show it.
+            pair, side = np.divmod(np.arange(self.size, dtype=np.int32), 2)
+            rows = jnp.where(memory.doubt > -1.5, 1 + pair + side * (_SAMPLES // 2), rows)
         memory = memory._replace(
             descent=descent._replace(sampler=sampler, lagrangian=lagrangian),
             expected=pick(judged.fun, rows) + model.base[0],
