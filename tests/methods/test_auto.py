@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxpso
+from jaxpso.loop import begin
+from jaxpso.methods.moves import prepare
 from jaxpso.methods.presets import label
 from jaxpso.methods.protocol import Situation
 from jaxpso.runtime.budget import affordable_iterations
@@ -142,3 +144,25 @@ def test_a_noisy_answer_is_good_on_average_and_its_value_is_fair(budget, good):
     assert np.median(bowl(runs.x)) < good
     assert abs(errors.mean()) < 3 * errors.std() / 4 < 0.25
     assert (runs.nfev <= budget).all()
+
+
+@pytest.mark.parametrize(("budget", "noisy"), [(200, True), (10**6, False)])
+def test_all_features_together_keep_float32_and_their_shapes(budget, noisy, x64):
+    space = {"a": jaxpso.choice(1.0, 4.0, 2.0), "b": range(9), "c": (0, 9), "d": jaxpso.log(1, 9)}
+    constraints = [
+        LinearConstraint([0, 1, 1, 0], 5, 5),
+        NonlinearConstraint(lambda p: p["a"] * p["d"], 0, 9),
+    ]
+    problem = jaxpso.Problem(
+        lambda p, key=None: p["c"] * p["d"], space, constraints=constraints, stochastic=noisy
+    )
+    method = jaxpso.Auto()._choose(Situation(problem, budget, lambda: False))
+
+    def two_states(key):
+        ready = prepare(problem, method, np.float32)
+        state = begin(key, *ready, 5, None)
+        return state, jaxpso.step(key, state, *ready)
+
+    before, after = jax.eval_shape(two_states, jax.random.key(0))
+    assert before == after
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(after)} == {"float32", "int32"}

@@ -10,7 +10,8 @@ from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.methods.auto.audit import Tally
 from jaxpso.methods.auto.plane import Plane, linear_equalities
-from jaxpso.methods.auto.unbatched import in_turn, when
+from jaxpso.methods.auto.skipping import when
+from jaxpso.methods.descents.linear import in_turn
 from jaxpso.methods.moves import prepare
 
 

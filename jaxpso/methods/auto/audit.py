@@ -31,9 +31,9 @@ _LEAST = 8
 
 
 class Tally(NamedTuple):
-    """The count, mean and summed squared deviation of each point's finite draws."""
+    """The number, mean and summed squared deviation of each point's finite draws."""
 
-    count: Array
+    draws: Array
     mean: Array
     squares: Array
     violation: Any
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
     def add(self, points: Points, mine: Array) -> "Tally":
         """Take in a batch. `mine` has a row for each point of the tally, to mark its draws."""
         fun, real = points.fun[None], mine & jnp.isfinite(points.fun)[None]
-        count = self.count + real.sum(axis=1, dtype=fun.dtype)
+        count = self.draws + real.sum(axis=1, dtype=fun.dtype)
         before = jnp.where(real, fun - self.mean[:, None], 0)
         mean = self.mean + before.sum(axis=1) / jnp.maximum(count, 1)
         squares = self.squares + jnp.where(real, before * (fun - mean[:, None]), 0).sum(axis=1)
@@ -52,7 +52,7 @@ class Tally(NamedTuple):
 
     def scores(self, x: Array, bonus: Any = 0) -> Points:
         """The points, scored by their means."""
-        return Points(x, self.mean - bonus, self.violation).only(self.count > 0)
+        return Points(x, self.mean - bonus, self.violation).only(self.draws > 0)
 
 
 class Memory(NamedTuple):
@@ -142,8 +142,8 @@ class _Audit:
 
         # Until the first audit, the answer is a point whose one draw took no part in choosing it.
         audited = fair.scores(entrants[_HOLDER:]).take(jnp.int32(0))
-        answer = select(fair.count[0] > 0, audited, memory.answer)
-        unaudited = (fair.count[0] == 0) & ~contest & ~estimate & jnp.isfinite(points.fun[0])
+        answer = select(fair.draws[0] > 0, audited, memory.answer)
+        unaudited = (fair.draws[0] == 0) & ~contest & ~estimate & jnp.isfinite(points.fun[0])
         answer = select(unaudited, points.take(jnp.int32(0)), answer)
 
         over = contest & ~self._doing(turn._replace(iteration=turn.iteration + 1))[0]
@@ -186,7 +186,7 @@ class _Audit:
 
 def _winner(tally: Tally, entrants: Array) -> Array:
     """Few draws tell little, so the average has a head start of one standard error and a half."""
-    count = jnp.maximum(tally.count[_AVERAGE], 2)
+    count = jnp.maximum(tally.draws[_AVERAGE], 2)
     error = jnp.sqrt(2 * tally.squares[_AVERAGE] / (count * (count - 1)))
     bonus = jnp.where(np.arange(_ENTRANTS) == _AVERAGE, 1.5 * error, 0)
     return tally.scores(entrants, bonus).argbest()

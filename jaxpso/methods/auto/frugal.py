@@ -19,9 +19,8 @@ from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.model import Archive, Frame, Model
 from jaxpso.methods.auto.sampler import Sampler, unfold
 from jaxpso.methods.auto.search import Batch, Search, Standing
-from jaxpso.methods.auto.unbatched import in_turn
 from jaxpso.methods.auto.variables import Variables
-from jaxpso.methods.descents.linear import product
+from jaxpso.methods.descents.linear import in_turn, product
 from jaxpso.methods.protocol import Move, Swarm, Turn
 from jaxpso.problems.constraints import Limited
 from jaxpso.problems.problem import Details, Objective

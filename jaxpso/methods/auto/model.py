@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso.core.points import Points, first, pick
-from jaxpso.methods.auto.unbatched import in_turn
 from jaxpso.methods.auto.variables import Variables
-from jaxpso.methods.descents.linear import product
+from jaxpso.methods.descents.linear import in_turn, product
 
 # The bumps' variance beside the quadratic's, and their inverse squared width.
 _BUMPS, _SHARPNESS = 0.04, 0.2
@@ -25,22 +24,22 @@ _HORIZON = 1e6
 
 
 class Archive(NamedTuple):
-    """The last `count` points. `values` has a column for the objective and for each constraint."""
+    """The last `size` points. `values` has a column for the objective and for each constraint."""
 
     x: Array
     values: Array
-    count: Array
+    size: Array
 
     @property
     def filled(self) -> Array:
         """Which rows hold a point."""
-        return jnp.arange(len(self.x), dtype=jnp.int32) < self.count
+        return jnp.arange(len(self.x), dtype=jnp.int32) < self.size
 
     def add(self, x: Array, values: Array) -> "Archive":
         """Put these first, and forget the oldest."""
-        size, count = len(self.x), self.count + len(x)
-        x, values = jnp.vstack([x, self.x])[:size], jnp.vstack([values, self.values])[:size]
-        return Archive(x, values, jnp.minimum(count, size))
+        room, size = len(self.x), self.size + len(x)
+        x, values = jnp.vstack([x, self.x])[:room], jnp.vstack([values, self.values])[:room]
+        return Archive(x, values, jnp.minimum(size, room))
 
 
 class Frame(NamedTuple):

@@ -11,7 +11,6 @@ from jaxpso.core.boundary import clamp
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import pick
 from jaxpso.core.pytree import is_traced
-from jaxpso.methods.auto.unbatched import in_turn
 from jaxpso.methods.descents.linear import product, solve
 from jaxpso.problems.constraints import Limited
 from jaxpso.problems.problem import Problem
@@ -117,34 +116,37 @@ class Plane(NamedTuple):
             gram = product(ways, self.matrix.T)
             ridge = 64 * numbers.eps * gram.diagonal()
             gram += jnp.diag(jnp.where(ridge > 0, ridge, 1))
-            change = product(
-                solve(gram, gap) if len(gap) <= 10 else in_turn(solve, gram, gap), ways
-            )
+            change = product(solve(gram, gap), ways)
             new = jnp.clip(x + jnp.where(jnp.isnan(change), 0, change), self.lower, self.upper)
             return new, count + 1, (new != x).any()
 
         return lax.while_loop(unsettled, step, (x, jnp.int32(0), jnp.array(True)))[0]
 
     def _round(self, x: Array, chance: Array) -> Array:
-        """Round the integers. Then step one at a time until the rows of integers alone hold.
+        """Round the integers. Then step one at a time until the reals can close every gap.
 
         The step taken leaves the least gap, and among equals stays nearest to `x`. The last few
         steps may not be undone, which leads out of dead ends.
         """
         dims, signs = len(x), jnp.array([1, -1], x.dtype)[:, None]
-        pure = ~((self.matrix != 0) & ~self.whole[None]).any(axis=1)
-        rows = jnp.where(pure, 1 / abs(self.matrix).max(axis=1), 0)
-        columns = rows[:, None] * self.matrix
+        ends = jnp.stack([self.lower - x, self.upper - x])[:, None] * self.matrix[None]
+        ends = jnp.where(self.whole[None, None], 0, ends)
+        least, most = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
+        rows = 1 / abs(self.matrix).max(axis=1)
+        columns = jnp.where(self.whole[None], rows[:, None] * self.matrix, 0)
         lengths = (columns**2).sum(axis=0)
         wanted = x + 0.1 * (chance - 0.5)
 
+        def left(y: Array) -> Array:
+            return self._gap(y) - jnp.clip(self._gap(y), least, most)
+
         def unsettled(carry: tuple[Array, Array, Array]) -> Array:
             y, count, _ = carry
-            return (count < 2 * dims + _PASSES) & (pure & (abs(self._gap(y)) > self._blur(y))).any()
+            return (count < 2 * dims + _PASSES) & (abs(left(y)) > self._blur(y)).any()
 
         def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y, count, barred = carry
-            cost = lengths[None] - 2 * signs * product(rows * self._gap(y), columns)[None]
+            cost = lengths[None] - 2 * signs * product(rows * left(y), columns)[None]
             cost += 0.01 * lengths[None] * signs * (y - wanted)[None]
             new = y[None] + signs
             allowed = (new >= self.lower[None]) & (new <= self.upper[None]) & (lengths > 0)[None]

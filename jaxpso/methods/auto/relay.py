@@ -19,7 +19,7 @@ from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.probes import merge, probes
 from jaxpso.methods.auto.sampler import Sampler
 from jaxpso.methods.auto.search import Batch, Search, Standing
-from jaxpso.methods.auto.unbatched import if_any, when
+from jaxpso.methods.auto.skipping import if_any, when
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.gaussian import Pairs
 from jaxpso.methods.protocol import Move, Swarm, Turn
@@ -240,7 +240,13 @@ class _Batch(Batch):
         level = jnp.log(reach).mean().astype(median.dtype) if constrained else median
         idle = jnp.where((level < leg.record) | (gained & constrained), 0, leg.idle + 1)
         patience = (min(len(reach), 40) + (150 if constrained else 10)) * (0.4 + 0.6 * crowd)
-        flat = spread <= 2 * jnp.finfo(spread.dtype).eps * abs(low)
+        # Points that were moved onto a plane differ by their rounding, even in one place.
+        blur = (
+            2 * jnp.finfo(spread.dtype).eps
+            if self.plane is None
+            else 8 * jnp.finfo(reach.dtype).eps
+        )
+        flat = spread <= float(blur) * abs(low)
         done, record = idle.astype(crowd.dtype) >= patience, jnp.minimum(level, leg.record)
         if self.search.noisy:
             # A crowd that noise has brought to a halt grows, rather than start again.

@@ -1,4 +1,4 @@
-"""Where a CPU should not treat runs as one batch: work that few of them need, and LAPACK."""
+"""Work that only some runs need, and that a CPU skips when none does."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -35,13 +35,3 @@ def if_any(flag: Array, change: Callable[[T], T], value: T) -> T:
 def when(flag: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `flag` holds, and else `value`."""
     return if_any(flag, lambda old: select(flag, change(old), old), value)
-
-
-def in_turn(function: Callable[..., Array], *arrays: Array) -> Array:
-    """`function(*arrays)`, which under `vmap` a CPU computes for one run after another.
-
-    A batched call to LAPACK waits for XLA's other threads. When blocks of runs occupy all those
-    threads with such calls, they wait for each other for ever.
-    """
-    one_by_one = jax.custom_batching.sequential_vmap(function)
-    return lax.platform_dependent(*arrays, cpu=one_by_one, default=function)
