@@ -112,7 +112,11 @@ class Witness:
         return [(n, across(self._box(n), _SAMPLES)[i]) for i, n in enumerate(numbers)]
 
     def _box(self, number: int) -> Box:
-        return cast_box(one_of_batch(self.problem.box, number), self.hardware.dtype)
+        return one_of_batch(self._boxes, number)
+
+    @functools.cached_property
+    def _boxes(self) -> Box:
+        return cast_box(self.problem.box, self.hardware.dtype)
 
     def _point(self, box: Box, x: np.ndarray) -> np.ndarray:
         return snapped(self.problem, box, x.astype(box.lower.dtype))

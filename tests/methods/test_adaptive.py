@@ -14,7 +14,7 @@ def valley(x, origin, unit):
 
 def solve_valley(origin, unit, iterations):
     box = jaxpso.Box(origin - 5 * unit, origin + 5 * unit)
-    options = {"runs": 4, "iterations": iterations, "dtype": "float64"}
+    options = {"runs": 4, "iterations": iterations, "dtype": "float64", "method": "adaptive"}
     return jaxpso.minimize(valley, box, args=(origin, unit), **options).runs
 
 
@@ -30,17 +30,19 @@ def test_origin_and_units_make_no_difference():
 
 def test_it_solves_shifted_rastrigin():
     problem = jaxpso.benchmark("rastrigin", 10, shift=True, seed=4)
-    assert np.median(jaxpso.minimize(problem, runs=6).runs.fun) < 1e-5
+    assert np.median(jaxpso.minimize(problem, method="adaptive", runs=6).runs.fun) < 1e-5
 
 
 def test_many_variables_use_a_diagonal_model():
     centre = np.linspace(-4, 4, 300)
-    assert jaxpso.minimize(bowl, [(-5, 5)] * 300, args=(centre,), iterations=800).fun < 1e-4
+    options = {"args": (centre,), "method": "adaptive", "iterations": 800}
+    assert jaxpso.minimize(bowl, [(-5, 5)] * 300, **options).fun < 1e-4
 
 
 def test_it_restarts_and_keeps_the_best():
     spy = Spy(lambda x: np.floor((x**2).sum(axis=1) * 100))
-    result = jaxpso.minimize(jaxpso.on_host(spy, vectorized=True), [(-5, 5)] * 3, iterations=150)
+    fun = jaxpso.on_host(spy, vectorized=True)
+    result = jaxpso.minimize(fun, [(-5, 5)] * 3, method="adaptive", iterations=150)
     spread = np.array([batch.std() for batch in spy.batches[1::2]])
     converged = np.argmax(spread < 0.2)
     assert converged > 0

@@ -185,11 +185,11 @@ def test_values_that_are_not_a_number(wrap, fun, message):
         ({"x0": [0, 0, 6]}, "outside the box: variable 2"),
         ({"x0": [0, np.nan, 0]}, "outside the box: variable 1"),
         ({"x0": [0, 0]}, "x0 must be shaped like the bounds"),
-        ({"x0": np.zeros((17, 3))}, "16 particles"),
+        ({"x0": np.zeros((17, 3)), "method": "adaptive"}, "16 particles"),
         ({"runs": 0}, "runs must be"),
         ({"seed": 1.5}, "seed must be"),
         ({"dtype": "float16"}, "float32, float64"),
-        ({"max_evaluations": 5}, "starting points"),
+        ({"max_evaluations": 5, "method": "adaptive"}, "starting points"),
         ({"method": "adaptve"}, "Did you mean 'adaptive'"),
         ({"devices": "abacus"}, "no 'abacus' device"),
         ({"integrality": [True] * 2}, "integrality must be shaped"),
@@ -229,7 +229,8 @@ def test_noise_is_fresh_for_every_evaluation():
 
 
 def test_the_result_prints_like_scipys():
-    lines = str(jaxpso.minimize(bowl, BOX, args=(1.0,), iterations=60)).splitlines()
+    result = jaxpso.minimize(bowl, BOX, args=(1.0,), iterations=60)
+    lines = str(result).splitlines()
     names = [line.split(":")[0].strip() for line in lines]
     assert names == ["message", "success", "fun", "x", "nit", "nfev", "device"]
-    assert lines[5].endswith(str(16 + 60 * 84))
+    assert lines[5].endswith(str(result.nfev))
