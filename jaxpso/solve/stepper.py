@@ -3,94 +3,20 @@
 One compiled call accepts a batch and proposes the next, and one array comes back from it.
 """
 
-import functools
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpso.core.checks import LARGEST_COUNT
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import Opaque
-from jaxpso.loop import Record, State, conclude, first_positions, first_state, next_turn
-from jaxpso.methods.moves import accept, reads
-from jaxpso.runtime import compat
-from jaxpso.runtime.block import Rows, Shared, as_seen_by
+from jaxpso.loop import Record, State
 from jaxpso.runtime.packing import Packed
 from jaxpso.runtime.plain import Told
-from jaxpso.runtime.program import CACHED_PROGRAMS
 from jaxpso.solve.job import Job
+from jaxpso.solve.stages import START, Carry, Cues, Stage, compiled
 
-# In place of a move's number: the starting points.
-_START = -1
-
-
-class _Stage(NamedTuple):
-    """Which move a call accepts, whether that ends an iteration, and which it proposes."""
-
-    accepted: int | None
-    whole: bool
-    proposed: int
-
-
-class _Carry(NamedTuple):
-    """The state after the last whole iteration, the record since, and what waits for values."""
-
-    state: Any = None
-    record: Any = None
-    swarm: Any = None
-    x: Any = None
-
-
-def _step(
-    stage: _Stage, endless: bool, shared: Shared, row: Rows, carry: Any, told: Any, cursors: Any
-) -> Any:
-    (problem,), x0, rules = as_seen_by(row, shared)
-    method, dtype = row.method, problem.box.lower.dtype
-    moves, limit = method._moves(problem, ahead=False), LARGEST_COUNT if endless else row.iterations
-    before, after = (jnp.int32(0),) * 2 if cursors is None else cursors
-    if stage.proposed == _START:
-        x = first_positions(Draws.of(row.key, 0), problem, method, x0)
-        plan = [move.size for move in moves], Opaque(tuple((m.at_once, reads(m)) for m in moves))
-        return Packed.of(jnp, _Carry(x=x)), _report(False, jnp.inf, problem._snap(x)), plan
-
-    state, _, swarm, x = carry.unpack()
-    latest = state
-    if stage.accepted is not None:
-        points = Points.scored(x, told.fun, told.violation)
-        if stage.accepted == _START:
-            draws = Draws.of(row.key, 0)
-            latest = first_state(draws, problem, method, row.iterations, points, told.details)
-        else:
-            turn = next_turn(row.key, state)
-            swarm, _ = accept(moves[stage.accepted], turn, swarm, before, points, told.details)
-            latest = rules.hold(state, conclude(turn, state, swarm, problem, method), limit)
-    state = latest if stage.whole else state
-    swarm, x = moves[stage.proposed].propose(next_turn(row.key, state), latest.swarm, after)
-    x = x.astype(dtype)
-    report = _report(rules.ended(state.record, limit), latest.record.best.fun, problem._snap(x))
-    return Packed.of(jnp, _Carry(state, latest.record, swarm, x)), report, None
-
-
-def _report(ended: Any, best: Any, x: Array) -> Array:
-    return jnp.concatenate([jnp.ravel(a).astype(jnp.float64) for a in (ended, best, x)])
-
-
-@functools.lru_cache(8 * CACHED_PROGRAMS)
-def _compiled(structure: Any, stage: _Stage, endless: bool, device: Any) -> Any:
-    def step(leaves: list[Any], carry: Packed | None, told: Any, cursors: Any) -> Any:
-        shared, rows = structure.unflatten(leaves)
-        one = functools.partial(_step, stage, endless, shared)
-        return jax.vmap(one, (0, 0, 0, None))(rows, carry, told, cursors)
-
-    return jax.jit(step, compiler_options=compat.brief_options(device))
-
-
-compat.TRACE_CACHES.append(_compiled.cache_clear)
+_NO_CUES = Cues()
 
 
 class Stepper:
@@ -107,36 +33,49 @@ class Stepper:
         self._job, self._endless, self.hardware = job, endless, job.hardware.for_host_values()
         leaves, self._structure = jax.tree.flatten((job.shared, job.rows(np.arange(job.size))))
         with self.hardware.settings():
-            self._leaves = jax.device_put(leaves, self.hardware.devices[0])
-        self.compile_seconds, self._steps = 0.0, dict[_Stage, Any]()
+            self._leaves, self._yes, self._no = jax.device_put(
+                (leaves, np.True_, np.False_), self.hardware.devices[0]
+            )
+        self.compile_seconds, self._steps = 0.0, dict[Stage, Any]()
         self._carry: Any = None
-        self._move, self._cursor = _START, 0
+        self._move, self._cursor = START, 0
         self.between_iterations = False
-        sizes, traits = self._call(_Stage(None, False, _START), None, None)
+        sizes, traits = self._call(Stage(None, False, START))
         self._sizes, self._traits = [int(np.asarray(size)[0]) for size in sizes], traits.value
 
     def restore(self, state: State) -> None:
         """Go on from the state after a whole iteration."""
-        self._put(_Carry(state))
+        self._put(Carry(state))
         self.between_iterations = True
-        self._move, self._cursor = self._next(_START, 0)[:2]
-        self._call(_Stage(None, False, self._move), None, None)
+        self._move, self._cursor = self._next(START, 0)[:2]
+        self._call(Stage(None, False, self._move))
 
     def template(self, told: Told) -> State:
         """The shapes of the state, given those of what will be told first."""
         with self.hardware.settings():
-            step = self._program(_Stage(_START, True, self._next(_START, 0)[0]))
-            carry = step.eval_shape(self._leaves, self._carry, self._needed(told), None)[0]
+            step = self._program(Stage(START, True, self._next(START, 0)[0]))
+            carry = step.eval_shape(self._leaves, self._carry, self._needed(told), _NO_CUES)[0]
             return jax.eval_shape(Packed.unpack, carry).state
 
     def tell(self, told: Told) -> None:
         """Take the values of the points that were asked, with leading axes `(rows, count)`."""
+        if len(self._traits) == 1 and self._traits[0][0]:
+            return self._tell_sole_move(told)
         move, cursor, whole = self._next(self._move, self._cursor + self.asked.shape[1])
-        involved = (self._traits[m] for m in (self._move, move) if m != _START)
+        involved = (self._traits[m] for m in (self._move, move) if m != START)
         at_once = all(at_once for at_once, _ in involved)
         cursors = None if at_once else np.array([self._cursor, cursor], np.int32)
-        self._call(_Stage(self._move, whole, move), self._needed(told), cursors)
+        self._call(Stage(self._move, whole, move), self._needed(told), Cues(cursors))
         self._move, self._cursor, self.between_iterations = move, cursor, whole
+
+    def _tell_sole_move(self, told: Told) -> None:
+        """Its one program makes the first proposal too, so that this is not compiled twice."""
+        accepts = self._yes
+        if self._move == START:
+            self._call(Stage(START, True, None), self._needed(told))
+            self._move, self.between_iterations, accepts = 0, True, self._no
+            told = jax.tree.map(lambda a: a[:, :1].repeat(self._sizes[0], axis=1), told)
+        self._call(Stage(0, True, 0), self._needed(told), Cues(accepts=accepts))
 
     def state(self) -> State:
         """The state after the last whole iteration."""
@@ -164,37 +103,37 @@ class Stepper:
         carry, self.asked, self._move, self._cursor = snapshot
         self._put(carry)
 
-    def _get(self) -> _Carry:
+    def _get(self) -> Carry:
         with self.hardware.settings():
             return jax.device_get(self._carry).unpack()
 
-    def _put(self, carry: _Carry) -> None:
+    def _put(self, carry: Carry) -> None:
         packed = Packed.of(np, carry, (self._job.size,))
         with self.hardware.settings():
             self._carry = jax.device_put(packed, self.hardware.devices[0])
 
     def _needed(self, told: Told) -> Any:
-        wanted = self._job.method._detailed if self._move == _START else self._traits[self._move][1]
+        wanted = self._job.method._detailed if self._move == START else self._traits[self._move][1]
         return told if wanted else told._replace(details=None)
 
     def _next(self, move: int, cursor: int) -> tuple[int, int, bool]:
         """The move and the cursor that follow, and whether an iteration ends before them."""
-        whole = move == _START
+        whole = move == START
         move, cursor = (0, 0) if whole else (move, cursor)
         while cursor >= self._sizes[move]:
             move, cursor = (move + 1) % len(self._sizes), 0
             whole |= move == 0
         return move, cursor, whole
 
-    def _program(self, stage: _Stage) -> Any:
-        return _compiled(self._structure, stage, self._endless, self.hardware.devices[0])
+    def _program(self, stage: Stage) -> Any:
+        return compiled(self._structure, stage, self._endless, self.hardware.devices[0])
 
-    def _call(self, stage: _Stage, told: Any, cursors: Any) -> Any:
+    def _call(self, stage: Stage, told: Any = None, cues: Cues = _NO_CUES) -> Any:
         began, is_new = time.monotonic(), stage not in self._steps
         with self.hardware.settings():
             if is_new:
                 self._steps[stage] = self._program(stage)
-            carry, report, plan = self._steps[stage](self._leaves, self._carry, told, cursors)
+            carry, report, plan = self._steps[stage](self._leaves, self._carry, told, cues)
             report = np.asarray(report)
         self._carry, self.ended, self.best = carry, report[:, 0] > 0, report[:, 1]
         self.asked = report[:, 2:].reshape(len(report), -1, self._job.problem.dims)
