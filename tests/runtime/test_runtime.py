@@ -5,7 +5,7 @@ import jax
 import jax.export
 import numpy as np
 import pytest
-from helpers import BOX, sphere
+from helpers import BOX, run_python, sphere
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -72,3 +72,19 @@ def test_little_memory_means_smaller_blocks_or_a_refusal(monkeypatch):
     monkeypatch.setattr(hardware.Hardware, "memory", lambda _: 1000)
     with pytest.raises(MemoryError, match="would need"):
         sweep()
+
+
+def test_jaxs_persistent_cache_serves_a_new_process(tmp_path):
+    script = """
+        import sys, jax, jaxpso
+        jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.monitoring.register_event_listener(lambda event, **_: print(event))
+        centre = float(sys.argv[2])
+        print(jaxpso.minimize(lambda x: abs(x[0] - centre), [(-5, 5)], method="lus").x[0])
+        """
+    first, second = (run_python(script, tmp_path, centre) for centre in (1.5, 2.5))
+    assert "cache_misses" in first
+    assert "cache_hits" in second
+    assert "cache_misses" not in second
+    assert float(second.split()[-1]) == pytest.approx(2.5)
