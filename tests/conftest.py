@@ -1,4 +1,5 @@
 import os
+import signal
 
 import jax
 import matplotlib as mpl
@@ -9,6 +10,8 @@ mpl.use("Agg")
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
+# A shell starts a background job with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

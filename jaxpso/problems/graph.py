@@ -105,7 +105,7 @@ def _spell(node: Any, objects: list[Any]) -> Iterator[Any]:
         for equation in jaxpr.eqns:
             yield equation.primitive, *map(name, equation.invars)
             if equation.primitive.name in _CUSTOM_RULES:
-                yield from _spell(list(_inner(equation)), objects)
+                yield from _spell(list(inner(equation)), objects)
             else:
                 yield from _spell([v for k, v in equation.params.items() if k != "name"], objects)
             for var in equation.outvars:
@@ -137,7 +137,8 @@ def _derivatives(closed: Any) -> tuple[Any, ...]:
         return ()
 
 
-def _inner(equation: Any) -> Iterator[Any]:
+def inner(equation: Any) -> Iterator[Any]:
+    """The jaxprs of a loop, a branch or a call."""
     return (a for a in jax.tree.leaves(list(equation.params.values())) if hasattr(a, "eqns"))
 
 
@@ -145,15 +146,15 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those inside loops and calls included."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in _inner(equation):
-            yield from equations(inner)
+        for part in inner(equation):
+            yield from equations(part)
 
 
 def is_users(equation: Any) -> bool:
     """Whether an equation is a loop, a branch or a call of code other than JAX's own."""
     if equation.primitive.name in ("scan", "while", "cond"):
         return True
-    sources = (getattr(j, "jaxpr", j).debug_info.func_src_info for j in _inner(equation))
+    sources = (getattr(j, "jaxpr", j).debug_info.func_src_info for j in inner(equation))
     return any(_JAX not in str(source) for source in sources)
 
 
@@ -162,8 +163,8 @@ def constants(closed: Any) -> Iterator[Any]:
     yield from closed.consts
     for equation in equations(closed):
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in _inner(equation):
-            yield from getattr(inner, "consts", ())
+        for part in inner(equation):
+            yield from getattr(part, "consts", ())
 
 
 def trace(function: Callable[..., Any], *inputs: Any, uncached: bool = False) -> Any:

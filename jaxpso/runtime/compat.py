@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import math
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -14,8 +15,12 @@ from jax._src import dtypes
 from jax._src import mesh as meshes
 from jax.sharding import AxisType, Mesh
 
-from jaxpso.problems.graph import equations
+from jaxpso.problems.graph import equations, inner
 
+_LAPACK = {
+    *("cholesky", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "svd"),
+    *("eig", "eigh", "schur", "hessenberg", "tridiagonal", "triangular_solve", "tridiagonal_solve"),
+}
 # The library's caches that hold traced functions.
 TRACE_CACHES: list[Callable[[], None]] = []
 
@@ -100,6 +105,23 @@ def brief_options(device: Any) -> dict[str, Any]:
     """
     options = {"xla_cpu_use_fusion_emitters": False}
     return options if device.platform == "cpu" and _accepts(device, **options) else {}
+
+
+def waits_for_threads(jaxpr: Any) -> bool:
+    """Whether a CPU would hand a batch of matrices to its pool of threads, and wait for them.
+
+    It waits on one of those threads, so as many such programs as there are cores wait for ever.
+    """
+    for step in jaxpr.eqns:
+        if step.primitive.name in _LAPACK and math.prod(step.invars[0].aval.shape[:-2]) > 1:
+            return True
+        parts = list(inner(step))
+        if platforms := step.params.get("branches_platforms"):
+            parts = [p for p, on in zip(parts, platforms, strict=True) if "cpu" in (on or ["cpu"])]
+            parts = parts[:1]
+        if any(map(waits_for_threads, parts)):
+            return True
+    return False
 
 
 def _has_trigonometry(jaxpr: Any) -> bool:

@@ -64,7 +64,9 @@ def _describe_array(value: Any) -> Any:
     return f"array {array.shape} {hashlib.sha256(stable.tobytes()).hexdigest()[:16]}"
 
 
-def describe_problem(problem: Problem, dtype: np.dtype, *, sample: Problem | None) -> dict[str, Any]:
+def describe_problem(
+    problem: Problem, dtype: np.dtype, *, sample: Problem | None
+) -> dict[str, Any]:
     """A problem as JSON. With `sample`, the problem pinned, its values at three points too."""
     description = {
         "name": problem.name,

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +17,13 @@ from jaxpso.loop import State
 from jaxpso.problems import batching
 from jaxpso.runtime import block, compat
 from jaxpso.runtime.block import Rows, Shared
-from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.hardware import Hardware, cores
 from jaxpso.runtime.stack import signature
 
 # JAX's own cache would keep every objective it has seen alive, with its executable.
 CACHED_PROGRAMS = 12
 _AXIS = "rows"
+_HALF_THE_CORES = threading.Semaphore(max(1, cores() // 2))
 
 
 class Layout(NamedTuple):
@@ -53,6 +56,7 @@ class Program:
     everywhere: NamedSharding
     _start: Any
     _advance: Any
+    _turn: AbstractContextManager[Any]
 
     def share(self, tree: Any) -> Any:
         """Copy arrays to every device."""
@@ -66,12 +70,12 @@ class Program:
 
     def start(self, shared: Shared, rows: Rows) -> State:
         """The states before the first iteration."""
-        with self.hardware.settings():
+        with self.hardware.settings(), self._turn:
             return jax.block_until_ready(self._start(jax.tree.leaves((shared, rows))))
 
     def advance(self, shared: Shared, rows: Rows, states: State, count: int) -> tuple[State, Any]:
         """The states `count` iterations on, and the history shaped `(rows, problems, count)`."""
-        with self.hardware.settings():
+        with self.hardware.settings(), self._turn:
             leaves = jax.tree.leaves((shared, rows))
             states, history = jax.block_until_ready(self._advance(leaves, states, np.int32(count)))
             return states, None if history is None else np.asarray(history)[..., :count].copy()
@@ -133,7 +137,9 @@ def _compile(hardware: Hardware, structure: Any, types: tuple[Any, ...], layout:
     stats = advance.memory_analysis()
     each = 0 if stats is None else stats.temp_size_in_bytes + 2 * stats.output_size_in_bytes
     size, memory = types[-1][0][0], each * devices.size
-    return Program(hardware, layout, size, memory, *shardings, started.result(), advance)
+    waits = hardware.platform == "cpu" and compat.waits_for_threads(loop.jaxpr)
+    turn = _HALF_THE_CORES if waits else nullcontext()
+    return Program(hardware, layout, size, memory, *shardings, started.result(), advance, turn)
 
 
 def jit_call(function: Callable[..., Any], *args: Any, shapes_only: bool = False) -> Any:

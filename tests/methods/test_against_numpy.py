@@ -21,7 +21,7 @@ def uniform(draws, name, *shape):
     return np.array(draws.uniform(name, shape, float))
 
 
-def numpy_run(key, linear, immediate, donors):
+def numpy_run(key, linear, immediate, donors, inertia=None, c1=1.494, c2=1.494):
     draws = Draws.of(key, 0)
     v_max = 0.05 * (HIGH - LOW) / 2
     x = LOW + uniform(draws, "position", PARTICLES, DIMS) * (HIGH - LOW)
@@ -32,9 +32,10 @@ def numpy_run(key, linear, immediate, donors):
         draws = Draws.of(key, iteration + 1)
         w = 0.5 + uniform(draws, "inertia") / 2
         w = np.linspace(0.9, 0.4, ITERATIONS)[iteration] if linear else w
+        w = w if inertia is None else inertia
         r1, r2 = (uniform(draws, name, PARTICLES, DIMS) for name in ("r1", "r2"))
         for i in range(PARTICLES):
-            v[i] = w * v[i] + 1.494 * r1[i] * (p[i] - x[i]) + 1.494 * r2[i] * (g - x[i])
+            v[i] = w * v[i] + c1 * r1[i] * (p[i] - x[i]) + c2 * r2[i] * (g - x[i])
             v[i] = np.clip(v[i], -v_max, v_max)
             x[i] = np.clip(x[i] + v[i], LOW, HIGH)
             if f(x[i]) < f(p[i]):
@@ -99,3 +100,13 @@ def test_lus_agrees():
         y = low + uniform(Draws.of(key, iteration), "sample", 1, DIMS)[0] * (high - low)
         x, d = (y, d) if f(y) < f(x) else (x, d * 2 ** (-1 / (3 * DIMS)))
     np.testing.assert_allclose(jaxpso.run(key, problem, "lus", 100).x, x, atol=1e-10)
+
+
+@pytest.mark.usefixtures("x64")
+def test_negative_coefficients_as_in_pedersens_tuned_swarms():
+    settings = {"inertia": -0.3488, "c1": -0.2746, "c2": 4.8976}
+    problem, key = jaxpso.Problem(lambda x: f(x, jnp), jaxpso.Box(LOW, HIGH)), jax.random.key(0)
+    method = jaxpso.PSO(PARTICLES, **settings)
+    state = jax.jit(lambda: jaxpso.run(key, problem, method, ITERATIONS))()
+    *_, (x, *_) = numpy_run(key, False, False, None, **settings)
+    np.testing.assert_allclose(state.positions, x, atol=1e-9)

@@ -88,3 +88,17 @@ def test_jaxs_persistent_cache_serves_a_new_process(tmp_path):
     assert "cache_hits" in second
     assert "cache_misses" not in second
     assert float(second.split()[-1]) == pytest.approx(2.5)
+
+
+def test_blocks_that_factor_matrices_do_not_wait_for_each_other():
+    """In a process of its own, since the fault is a deadlock."""
+    out = run_python(
+        """
+        import jax.numpy as jnp, jaxpso
+        def log_determinant(x):
+            return jnp.log(jnp.diag(jnp.linalg.cholesky(jnp.eye(200) + x[0] ** 2))).sum()
+        options = dict(method="riw-pso", runs=4, iterations=15)
+        print(jaxpso.minimize(log_determinant, [(-1, 1)], **options).x[0])
+        """
+    )
+    assert float(out) == pytest.approx(0, abs=0.01)

@@ -104,11 +104,6 @@ def test_a_drawn_seed_is_told_and_repeats_the_run():
     assert solve(np.random.default_rng(3)).seed == drawn[2].seed
 
 
-def test_negative_coefficients_as_in_pedersens_tuned_swarms():
-    method = jaxpso.PSO(inertia=-0.3488, c1=-0.2746, c2=4.8976, velocity_limit=None)
-    assert jaxpso.minimize(sphere, BOX, method=method).fun < 1e-6
-
-
 def test_memory_does_not_grow_with_iterations_and_nothing_else_is_touched(tmp_path):
     tmp_path.chmod(0o555)
     run_python(
