@@ -89,7 +89,7 @@ def _matrix(given: Any, box: Box) -> np.ndarray:
         )
     for i in np.flatnonzero(matrix.any(axis=0) & box._by_variable(lambda s: bool(s.options))):
         raise ValueError(
-            f"A LinearConstraint weighs {variable_name(box, int(i))} which is a choice. Its columns "
-            "follow the sorted names. Put 0 there, or use a NonlinearConstraint."
+            f"A LinearConstraint weighs {variable_name(box, int(i))} which is a choice. Its "
+            "columns follow the sorted names. Put 0 there, or use a NonlinearConstraint."
         )
     return matrix
