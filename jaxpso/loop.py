@@ -225,6 +225,5 @@ class Rules(NamedTuple):
     def hold(self, before: State, after: State, iterations: Any) -> State:
         """Keep the record of a run that had already ended. Its swarm no longer matters."""
         ended = self.ended(before.record, iterations)
-        scores = select(ended, *(state.record._replace(best=None) for state in (before, after)))
         best = after.record.best.replaced(ended, before.record.best)
-        return after._replace(record=scores._replace(best=best))
+        return after._replace(record=select(ended, before.record, after.record)._replace(best=best))

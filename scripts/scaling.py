@@ -13,6 +13,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import numpy as np
 from benchmark import header, print_machine, row
 
 import jaxpso
@@ -43,6 +44,18 @@ def sweeping(total: int) -> tuple[float, float, float]:
     return table.attrs["run_seconds"], peak_megabytes(), table.memory_usage(deep=True).sum() / 1e6
 
 
+def batching(problems: int) -> tuple[float, float]:
+    """Warm seconds and peak memory for a batch of problems that differ in their data."""
+    centres = np.random.default_rng(0).uniform(-4, 4, (problems, 5))
+    options = {"method": "riw-pso", "args": (jaxpso.each(centres),), "progress": False}
+    for iterations in (1, 100):
+        began = time.perf_counter()
+        jaxpso.minimize(
+            lambda x, c: ((x - c) ** 2).sum(), [(-5, 5)] * 5, iterations=iterations, **options
+        )
+    return time.perf_counter() - began, peak_megabytes()
+
+
 def alone(function: Any, *args: Any, **keywords: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args, **keywords).result()
@@ -60,6 +73,11 @@ def main() -> None:
     for name, size in BASE.items():
         longer, larger = alone(minimizing, updating, **BASE | {name: 10 * size})
         row(name, f"{longer / seconds:.1f}×", f"{larger / memory:.2f}×")
+
+    header("Batches of 5-D problems, 100 iterations of riw-pso", "problems", "seconds", "peak MB")
+    for problems in (10_000, 30_000, 100_000):
+        seconds, memory = alone(batching, problems)
+        row(f"{problems:,}", seconds, round(memory))
 
     title = "Stored sweeps of 10-iteration runs in 5-D, compilation aside"
     header(title, "runs", "seconds", "peak MB", "of which the table", "the rest")
