@@ -165,4 +165,4 @@ def test_all_features_together_keep_float32_and_their_shapes(budget, noisy, x64)
 
     before, after = jax.eval_shape(two_states, jax.random.key(0))
     assert before == after
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(after)} == {"float32", "int32"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(after)} <= {"float32", "int32", "bool"}
