@@ -78,12 +78,12 @@ class Plane(NamedTuple):
         return jax.vmap(lambda x: jnp.maximum(abs(self._gap(x)) - self._blur(x), 0).sum())(x)
 
     def others(self, constraints: Limited, x: Array) -> Limited:
-        """The constraints of a batch, with no limits on the equalities that it cannot vary."""
+        """The constraints of a batch, with no limits on equalities that vary only by rounding."""
         value, lower, upper, equal = constraints
         finite = jnp.isfinite(value)
         spread = value.max(axis=0, where=finite, initial=-np.inf)
         spread -= value.min(axis=0, where=finite, initial=np.inf)
-        held = equal & (spread <= 2 * self._blur(x[0]).max().astype(value.dtype))[None]
+        held = equal & (spread <= 16 * self._size(x[0]).max().astype(value.dtype))[None]
         return Limited(
             value, jnp.where(held, -np.inf, lower), jnp.where(held, np.inf, upper), equal
         )
