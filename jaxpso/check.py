@@ -59,7 +59,7 @@ def _fits_many_lines(**where: Any) -> tuple[float, float]:
 
 def _agrees_with_the_cpu(method: str, **where: Any) -> tuple[float, float]:
     """Against NumPy's values, stepped on the CPU. A near tie may part a run, hence the median."""
-    solve = functools.partial(jaxpso.minimize, method=method, runs=8, iterations=4, **where)
+    solve: Any = functools.partial(jaxpso.minimize, method=method, runs=8, iterations=4, **where)
     plain = jaxpso.on_host(functools.partial(_valley, np), vectorized=True)
     here, there = solve(_traced_valley, _BOX), solve(plain, _BOX, devices="cpu")
     return np.median(abs(here.runs.x - there.runs.x).max(axis=1)), 1e-4

@@ -71,7 +71,7 @@ class AdaptiveCLUS:
     def _remember(self, box: Box, personal: Points) -> Memory:
         x = jnp.zeros_like(personal.x[0])
         unset = personal._replace(x=None).take(jnp.int32(0)).only(jnp.array(False))
-        watches = Watch(unset, jnp.int32(0)), Watch(unset, self.patience)
+        watches = Watch(unset, jnp.int32(0)), Watch(unset, jnp.asarray(self.patience))
         return Memory(Gaussian.around(x, x), *watches)
 
     def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:

@@ -60,7 +60,9 @@ def test_a_copy_goes_on_alike_and_alone(clone, rounds):
 
 
 @pytest.mark.parametrize(
-    "disguise", [lambda v: 1e-60 * v, lambda v: 1e9 + v, lambda v: 1e200 * v], ids=str
+    "disguise",
+    [lambda v: 1e-60 * v, lambda v: 1e9 + v, lambda v: 1e200 * v],
+    ids=["tiny", "huge", "atop"],
 )
 def test_values_beyond_float32_rank_rightly(disguise):
     result = after(120, fun=lambda xs: disguise(squares(xs))).result

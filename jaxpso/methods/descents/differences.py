@@ -10,7 +10,7 @@ from jax import Array
 from jaxpso.core.points import Points
 from jaxpso.methods.descents.state import Frame
 from jaxpso.methods.evaluation import Slopes
-from jaxpso.methods.protocol import Move, Situation, Swarm, Turn
+from jaxpso.methods.protocol import Situation, Swarm, Turn
 from jaxpso.problems.problem import Details
 
 
@@ -32,7 +32,7 @@ class Stencil(NamedTuple):
         """The evaluations of a point with its slopes."""
         return 1 + self.sides * self.dims
 
-    def supply(self, move: Any, frame: Frame) -> Move:
+    def supply(self, move: Any, frame: Frame) -> Any:
         """A move that reads slopes, ready to be played."""
         return _Differences(move, frame, self) if self.sides else move
 

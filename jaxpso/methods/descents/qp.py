@@ -3,7 +3,7 @@
 It needs no feasible start. Where the limits contradict each other, it misses them least.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -51,7 +51,7 @@ def minimum(program: Program, multipliers: Array) -> tuple[Array, Array]:
         above = jnp.where(jnp.isfinite(high), jnp.maximum(above, 0), 0)
         return above + jnp.where(jnp.isfinite(low), jnp.minimum(below, 0), 0)
 
-    def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(carry: Any) -> Any:
         d, multipliers, passes, updates = carry
         rows, smooth = program.rows(d), gradient + product(hessian, d)
         before = pull(rows, multipliers)
