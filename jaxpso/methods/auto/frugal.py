@@ -130,7 +130,7 @@ class _Batch(Batch):
             rows = jnp.where(memory.doubt > -1.5, 1 + pair + side * (_SAMPLES // 2), rows)
         memory = memory._replace(
             descent=descent._replace(sampler=sampler, lagrangian=lagrangian),
-            expected=pick(judged.fun, rows) + model.base[0],
+            expected=self._merit(lagrangian, memory.limits, pick(values, rows) + model.base[None]),
             spread=spread,
         )
         x = pick(x, rows)

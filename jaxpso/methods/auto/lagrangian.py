@@ -39,8 +39,8 @@ class Lagrangian(NamedTuple):
         excess = self._excess(constraints, constraints.value + shift)
         return fun + (self.stiffness[None] / 2 * (excess - shift) * (excess + shift)).sum(axis=1)
 
-    def learn(self, fun: Array, constraints: Limited, crowd: Array) -> "Lagrangian":
-        """Push harder on the constraints that a batch of samples misses."""
+    def judge(self, fun: Array, constraints: Limited, crowd: Array) -> tuple["Lagrangian", Array]:
+        """Give a batch its merits, and only then push harder on the constraints that it misses."""
         values, lower, upper, _ = constraints
         real = jnp.isfinite(fun) & jnp.isfinite(values).all(axis=1)
         count, numbers = jnp.maximum(real.sum(dtype=fun.dtype), 1), jnp.finfo(fun.dtype)
@@ -70,7 +70,7 @@ class Lagrangian(NamedTuple):
         stiffness = jnp.clip(stiffness, _SOFTEST * natural, _STIFFEST * natural)
         sound = jnp.isfinite(multipliers) & jnp.isfinite(stiffness) & (count > 1)
         learnt = (jnp.where(sound, part, 0) for part in (multipliers, stiffness, margins))
-        return Lagrangian(*learnt, caution)  # type: ignore[call-arg]
+        return Lagrangian(*learnt, caution), now.merit(fun, constraints)  # type: ignore[call-arg]
 
     def _shift(self) -> Array:
         return self.multipliers / jnp.where(self.stiffness > 0, self.stiffness, 1)

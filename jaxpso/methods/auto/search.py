@@ -90,7 +90,5 @@ class Batch:
         if self.plane is not None:
             constraints = self.plane.others(constraints, points.x)
             missed = self.plane.miss(points.x).astype(missed.dtype)
-        lagrangian = lagrangian.learn(points.fun, constraints, crowd)
-        return lagrangian, Points.scored(
-            points.x, lagrangian.merit(points.fun, constraints), missed
-        )
+        lagrangian, merit = lagrangian.judge(points.fun, constraints, crowd)
+        return lagrangian, Points.scored(points.x, merit, missed)
