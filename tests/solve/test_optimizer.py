@@ -62,7 +62,7 @@ def test_a_copy_goes_on_alike_and_alone(clone, rounds):
 @pytest.mark.parametrize(
     "disguise",
     [lambda v: 1e-60 * v, lambda v: 1e9 + v, lambda v: 1e200 * v],
-    ids=["tiny", "huge", "atop"],
+    ids=["tiny", "atop", "huge"],
 )
 def test_values_beyond_float32_rank_rightly(disguise):
     result = after(120, fun=lambda xs: disguise(squares(xs))).result
