@@ -22,7 +22,7 @@ def test_lennard_jones():
 
 def test_pressure_vessel():
     result = example("pressure_vessel")["result"]
-    assert result.fun == pytest.approx(6059.714, abs=1e-3)
+    assert result.runs.fun == pytest.approx(6059.714, abs=1e-3)
     assert (result.x["shell"], result.x["head"], result.violation) == (13, 7, 0)
 
 

@@ -74,7 +74,7 @@ class Witness:
             return True
         # With JAX's arrays a plain call rounds as the traced one does.
         alike = self._plain(number, x, jnp)
-        if alike is not None and not self._matches(number, x, alike, eagerly=True):
+        if alike is not None and not self._matches(number, x, alike):
             return False
         others = (self._plain(number, y, np) for _, y in self._samples())
         if plain is None or all(close(plain, other, 0) for other in others if other is not None):
@@ -90,17 +90,19 @@ class Witness:
         plain = witness._plain(number, x, np)
         return plain is None or witness._matches(number, x, plain)
 
-    def _matches(self, number: int, x: np.ndarray, plain: Any, eagerly: bool = False) -> bool:
+    def _matches(self, number: int, x: np.ndarray, plain: Any) -> bool:
         if plain is None:
             return False
         box, traced = self._box(number), functools.partial(self._traced, number)
         x, types = x.astype(box.lower.dtype), self._float_types()
         eps = max(float(jnp.finfo(dtype).eps) for dtype in types)
-        if close(plain, traced(x), eps):
+        if close(plain, compiled := traced(x), eps):
             return True
-        value = traced(x, eagerly)
+        # Step by step the trace rounds as a plain call does. The compiler may regroup its terms.
+        value = traced(x, True)
         scale = np.median([abs(traced(y)) for _, y in self._samples()], axis=0)
-        return close(plain, value, eps, rounding_error(traced, box, x, eps, scale))
+        regrouping = 4 * np.nan_to_num(abs(compiled - value), posinf=0)
+        return close(plain, value, eps, regrouping + rounding_error(traced, box, x, eps, scale))
 
     def _float_types(self) -> set[Any]:
         results = (var.aval for e in equations(self.pinned.graph.jaxpr) for var in e.outvars)

@@ -19,6 +19,11 @@ def loss(x):
     return smooth + abs(x["depth"] - 8) + (x["kind"] != "a")
 
 
+def assert_best(x, rel):
+    assert x["kind"] == BEST["kind"]
+    assert x | {"kind": 0} == pytest.approx(BEST | {"kind": 0}, rel=rel)
+
+
 def test_a_host_objective_gets_python_values_and_resumes(tmp_path):
     seen = []
 
@@ -28,7 +33,7 @@ def test_a_host_objective_gets_python_values_and_resumes(tmp_path):
 
     solve(3)
     result = solve(60)
-    assert result.x == pytest.approx(BEST, rel=0.02)
+    assert_best(result.x, 0.02)
     assert {(type(x["depth"]), type(x["rate"])) for x in [*seen, result.x]} == {(int, float)}
     assert {x["kind"] for x in seen} == set(KINDS)
     assert all(1e-5 <= x["rate"] <= 1 and 1 <= x["depth"] <= 8 for x in seen)
@@ -70,7 +75,7 @@ def test_ask_and_tell_by_name_from_a_starting_point():
     points = [dict(zip(xs, values, strict=True)) for values in zip(*xs.values(), strict=True)]
     for point in reversed(points):
         optimizer.tell([loss(point)], [point])
-    assert optimizer.result.x == pytest.approx(BEST, rel=1e-5)
+    assert_best(optimizer.result.x, 1e-5)
 
 
 @pytest.mark.parametrize(

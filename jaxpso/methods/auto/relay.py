@@ -41,7 +41,9 @@ PROBES = Kind(probes=True)
 CROWD = Kind(crowded=True, narrowest=0.11, widest=0.11)
 ELSEWHERE = Kind(at_leader=False, narrowest=0.025, widest=0.12)
 NEARBY = Kind(narrowest=0.005, widest=0.1)
-# This one comes out of turn, whenever probes or the flight have found a new leader.
+# This one comes out of turn, whenever probes or the flight have found a new leader. Integers that
+# keep moving drown the fine steps of real variables. So on a mixed problem it holds them still,
+# and follows the other Gaussians' gains too.
 CLOSE = Kind(narrowest=5e-4, widest=5e-4)
 # After the first, these legs repeat.
 LEGS = (PROBES, CROWD, ELSEWHERE, ELSEWHERE, NEARBY, ELSEWHERE)
@@ -186,7 +188,8 @@ class _Batch(Batch):
             select(probing, self._watch_probes(leg, gained), (leg, jnp.array(False))),
         )
         done = barrier(done)
-        close = done & probing & (leg.gains > 0)
+        straying = self.variables.mixed & (sampler.reach.min() > 0) & (not self.search.noisy)
+        close = done & (probing | straying) & (leg.gains > 0)
         if flight is not None:
             flight, personal = if_any(
                 flying,
@@ -237,7 +240,8 @@ class _Batch(Batch):
         (_, low, spread), reach, constrained = standing, sampler.reach, self.search._detailed
         median, gains = low + spread, leg.gains + gained.astype(jnp.int32)
         # The merit keeps changing, so under constraints progress is to narrow, or to gain.
-        level = jnp.log(reach).mean().astype(median.dtype) if constrained else median
+        size = jnp.log(jnp.where(reach > 0, reach, 1)).mean()
+        level = size.astype(median.dtype) if constrained else median
         idle = jnp.where((level < leg.record) | (gained & constrained), 0, leg.idle + 1)
         patience = (min(len(reach), 40) + (150 if constrained else 10)) * (0.4 + 0.6 * crowd)
         # Points that were moved onto a plane differ by their rounding, even in one place.
@@ -283,6 +287,10 @@ class _Batch(Batch):
             gains=zero,
         )
         sampler = Sampler.around(self.variables, x, spread)
+        if self.variables.whole is not None:
+            held = close & self.variables.mixed & self.variables.whole
+            held = jnp.broadcast_to(held, sampler.shape.shape)
+            sampler = sampler._replace(shape=jnp.where(held, 0, sampler.shape))
         return Local(leg, sampler, jax.tree.map(jnp.zeros_like, old.lagrangian), leader.x)
 
     def _take_off(self, turn: Turn, memory: Memory, close: Array) -> Memory:

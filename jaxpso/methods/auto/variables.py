@@ -44,6 +44,11 @@ class Variables(NamedTuple):
         """Where the choices are."""
         return np.flatnonzero(self.options).astype(np.int32)
 
+    @property
+    def mixed(self) -> Any:
+        """Whether there are both integers and real variables."""
+        return self.whole is not None and self.whole.any() & ~self.whole.all()
+
     def anywhere(self, fractions: Array) -> Array:
         """The points that lie these fractions of the way across the box."""
         return self.box.lower[None] + fractions * self.width[None]
