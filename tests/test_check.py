@@ -2,11 +2,13 @@ import re
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 from jaxpso import check
 from jaxpso.cli import main
 
 
+@pytest.mark.slow
 def test_a_sound_device_passes_and_says_what_it_is(capsys, monkeypatch):
     monkeypatch.setattr(check, "_SECONDS", 0.05)
     assert main(["check"]) == 0

@@ -16,16 +16,19 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_lennard_jones():
     assert example("lennard_jones")["result"].fun == pytest.approx(-44.326801, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_pressure_vessel():
     result = example("pressure_vessel")["result"]
     assert result.runs.fun == pytest.approx(6059.714, abs=1e-3)
     assert (result.x["shell"], result.x["head"], result.violation) == (13, 7, 0)
 
 
+@pytest.mark.slow
 def test_fit_ode():
     found = example("fit_ode")
     assert {k: float(v) for k, v in found["result"].x.items()} == pytest.approx(
@@ -33,6 +36,7 @@ def test_fit_ode():
     )
 
 
+@pytest.mark.slow
 def test_fit_image(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = example("fit_image")
@@ -43,10 +47,12 @@ def test_fit_image(tmp_path, monkeypatch):
     assert (tmp_path / "fit_image.png").exists()
 
 
+@pytest.mark.slow
 def test_scipy_simulator():
     np.testing.assert_allclose(example("scipy_simulator")["result"].x, [5, 2], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_clus_in_scipy_de():
     (alone, helped), (few_alone, few_helped) = example("clus_in_scipy_de")["found"].values()
     assert 1e-3 < helped < alone
@@ -57,6 +63,7 @@ def samples(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "python")], ids=lambda p: p.name)
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

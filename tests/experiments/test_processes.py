@@ -53,6 +53,7 @@ def two_hosts(code, out):
         assert not folders[1].exists()
 
 
+@pytest.mark.slow
 def test_killed_mid_run_on_four_devices_and_resumed_on_two_hosts_equals_unbroken(tmp_path):
     out = tmp_path / "sweep"
     victim, deadline = start_python(START + KILLED, out, devices=4), time.monotonic() + 300
@@ -102,6 +103,7 @@ STOPPED = """
 """
 
 
+@pytest.mark.slow
 def test_a_signal_or_an_error_on_one_host_ends_all_and_keeps_the_finished_rows(tmp_path):
     first, second = (
         [line.removeprefix("outcome ") for line in lines if line.startswith("outcome")]

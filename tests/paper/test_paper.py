@@ -52,6 +52,7 @@ def test_each_part_of_the_rule_can_fail(fun, hits, failed):
     )
 
 
+@pytest.mark.slow
 def test_reproduce_writes_every_part(tmp_path, capsys):
     command = f"reproduce --out {tmp_path} --problems rastrigin --dims 10 --runs 3 --quiet"
     assert main([*command.split(), "--updating", "deferred"]) == 0

@@ -32,6 +32,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_four_devices_equal_one():
     found = json.loads(run_python(SCRIPT, devices=4))
     for name in ("runs", "points", "both"):

@@ -74,6 +74,7 @@ def test_little_memory_means_smaller_blocks_or_a_refusal(monkeypatch):
         sweep()
 
 
+@pytest.mark.slow
 def test_jaxs_persistent_cache_serves_a_new_process(tmp_path):
     script = """
         import sys, jax, jaxpso
@@ -90,6 +91,7 @@ def test_jaxs_persistent_cache_serves_a_new_process(tmp_path):
     assert float(second.split()[-1]) == pytest.approx(2.5)
 
 
+@pytest.mark.slow
 def test_blocks_that_factor_matrices_do_not_wait_for_each_other():
     """In a process of its own, since the fault is a deadlock."""
     out = run_python(

@@ -23,6 +23,7 @@ def solve(**options):
     )
 
 
+@pytest.mark.slow
 def test_six_tens_with_a_new_process_equal_sixty(tmp_path):
     path = tmp_path / "run.npz"
     assert [solve(checkpoint=path, callback=every_ten).nit for _ in range(3)] == [10, 20, 30]
@@ -146,3 +147,26 @@ def test_format_1_with_the_default_method_goes_on_as_adaptive(tmp_path):
         result = jaxpso.minimize(jaxpso.benchmark("booth"), **options)
     assert (result.method, result.nfev) == ("adaptive", expected.nfev)
     np.testing.assert_allclose(result.history, expected.history, rtol=1e-2)
+
+
+SAMPLES = {
+    "auto": {"max_evaluations": 20_000},
+    "model": {"max_evaluations": 200},
+    "adaptive": {"method": "adaptive"},
+    "memetic": {"method": "memetic"},
+}
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_format_2_still_resumes(tmp_path, name):
+    """The samples are these calls, stopped after 5 iterations."""
+    path = shutil.copy(TESTS / "data" / f"checkpoint-2-{name}.npz", tmp_path)
+    with np.load(path) as stored:
+        history = stored["history"]
+    options, seen = SAMPLES[name] | {"checkpoint": path, "history": True}, []
+    result = jaxpso.minimize(
+        jaxpso.benchmark("booth"), callback=lambda now: seen.append(now.nit), **options
+    )
+    assert seen[0] == 6
+    np.testing.assert_array_equal(result.runs.history[:, :6], history)
+    np.testing.assert_allclose(result.x, [1, 3], atol=1e-3)

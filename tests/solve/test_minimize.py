@@ -104,6 +104,7 @@ def test_a_drawn_seed_is_told_and_repeats_the_run():
     assert solve(np.random.default_rng(3)).seed == drawn[2].seed
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_iterations_and_nothing_else_is_touched(tmp_path):
     tmp_path.chmod(0o555)
     run_python(
