@@ -33,6 +33,11 @@ def as_values(values: Any, count: int, source: str) -> np.ndarray:
     return array.astype(np.float64).reshape(count)
 
 
+@np.errstate(over="ignore")
+def _sum_of_squares(residuals: np.ndarray) -> np.ndarray:
+    return (residuals**2).sum(axis=1)
+
+
 def _in_worker(settings: Settings, call: Callable[[], Any]) -> Any:
     with settings.applied():
         return call()
@@ -58,6 +63,7 @@ class PlainCalls:
         fun = problem.fun
         self._host = fun if isinstance(fun, HostFunction) else HostFunction(fun)
         self._jax_arrays = not self._marked and hardware.caller["disable_jit"]
+        self._args = functools.lru_cache(1)(lambda i: problem._objective.of_problem(i).args)
         self.keyed = problem.stochastic and not self._host.vectorized and _takes_key(self._host.fun)
 
     def values(
@@ -70,7 +76,7 @@ class PlainCalls:
         with self._hardware.caller.applied():
             calls: list[Any] = []
             for number, x in batches:
-                args = self._problem._objective.of_problem(number).args
+                args = self._args(number)
                 if self._host.vectorized:
                     batch = self._host.fun(self._problem.box.unflatten(x.copy()), *args)
                     found += self._split(batch, len(x))
@@ -94,9 +100,8 @@ class PlainCalls:
     def told(self, x: np.ndarray, found: Any) -> Told:
         """Complete what `values` found at these points with their constraints."""
         problem, found = self._problem, np.asarray(found, np.float64)
-        with np.errstate(over="ignore"):
-            fun = (found**2).sum(axis=1) if problem._least_squares else problem._signed(found)
         residuals = found if problem._least_squares else None
+        fun = problem._signed(found) if residuals is None else _sum_of_squares(residuals)
         if not problem._constraints:
             return Told(fun, None, Details(None, residuals))
 

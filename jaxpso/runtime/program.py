@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxpso.core.pytree import evolve
 from jaxpso.loop import State
 from jaxpso.problems import batching
-from jaxpso.runtime import block, compat
+from jaxpso.runtime import block, compat, cpu
 from jaxpso.runtime.block import Rows, Shared
 from jaxpso.runtime.hardware import Hardware, cores
 from jaxpso.runtime.stack import signature
@@ -122,10 +122,10 @@ def _compile(hardware: Hardware, structure: Any, types: tuple[Any, ...], layout:
 
     start, options = trace(block.start, ()), {}
     if hardware.platform == "cpu":
-        options = compat.cpu_options(hardware.devices[0], start.jaxpr, layout.alone)
+        options = cpu.loop_options(hardware.devices[0], start.jaxpr, layout.alone)
     start = start.lower()
     with ThreadPoolExecutor(1) as background:
-        started = background.submit(build, start, **compat.brief_options(hardware.devices[0]))
+        started = background.submit(build, start, **cpu.brief_options(hardware.devices[0]))
         loop = trace(
             functools.partial(block.advance, history=layout.history, stride=hardware.policy.stride),
             (by_rows, everywhere),
@@ -137,7 +137,7 @@ def _compile(hardware: Hardware, structure: Any, types: tuple[Any, ...], layout:
     stats = advance.memory_analysis()
     each = 0 if stats is None else stats.temp_size_in_bytes + 2 * stats.output_size_in_bytes
     size, memory = types[-1][0][0], each * devices.size
-    waits = hardware.platform == "cpu" and compat.waits_for_threads(loop.jaxpr)
+    waits = hardware.platform == "cpu" and cpu.waits_for_threads(loop.jaxpr)
     turn = _HALF_THE_CORES if waits else nullcontext()
     return Program(hardware, layout, size, memory, *shardings, started.result(), advance, turn)
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -39,6 +38,24 @@ def _current() -> tuple[Any, ...]:
     return *_read_all(jax.config), compat.current_mesh()
 
 
+class _Changed:
+    """These settings, for a block. A host objective enters two for each batch, so it is lean."""
+
+    def __init__(self, settings: list[tuple[str, Any]]) -> None:
+        self._settings = settings
+        self._entered: list[AbstractContextManager[Any]] = []
+
+    def __enter__(self) -> None:
+        for name, value in self._settings:
+            block = compat.setting(name, value)
+            block.__enter__()
+            self._entered.append(block)
+
+    def __exit__(self, *_: object) -> None:
+        while self._entered:
+            self._entered.pop().__exit__(None, None, None)
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """Values of JAX's settings, by name, and of the ambient `mesh`."""
@@ -61,14 +78,10 @@ class Settings:
         """The settings for the library's own programs."""
         return self.but(**_OWN, mesh=None, default_device=device, legacy_prng_key="allow")
 
-    @contextmanager
-    def applied(self) -> Iterator[None]:
+    def applied(self) -> AbstractContextManager[None]:
         """A block of this thread in which they hold. JAX's global settings are left alone."""
-        with ExitStack() as stack:
-            for (name, value), now in zip(self.values, _current(), strict=True):
-                if now != value:
-                    stack.enter_context(compat.setting(name, value))
-            yield
+        pairs = zip(self.values, _current(), strict=True)
+        return _Changed([setting for setting, now in pairs if setting[1] != now])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Devices mean nothing in another process."""

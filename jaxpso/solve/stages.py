@@ -13,7 +13,7 @@ from jaxpso.core.points import Points
 from jaxpso.core.pytree import Opaque, select
 from jaxpso.loop import State, conclude, first_positions, first_state, next_turn
 from jaxpso.methods.moves import accept, reads
-from jaxpso.runtime import compat
+from jaxpso.runtime import compat, cpu
 from jaxpso.runtime.block import Rows, Shared, as_seen_by
 from jaxpso.runtime.packing import Packed
 from jaxpso.runtime.program import CACHED_PROGRAMS
@@ -98,7 +98,7 @@ def compiled(structure: Any, stage: Stage, endless: bool, device: Any) -> Any:
         one = functools.partial(_step, stage, endless, shared)
         return jax.vmap(one, (0, 0, 0, None))(rows, carry, told, cues)
 
-    return jax.jit(step, compiler_options=compat.brief_options(device))
+    return jax.jit(step, compiler_options=cpu.brief_options(device))
 
 
 compat.TRACE_CACHES.append(compiled.cache_clear)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.runtime import block, compat, hardware
+from jaxpso.runtime import block, cpu, hardware
 from jaxpso.runtime.budget import stopping_rules
 from jaxpso.runtime.policy import POLICIES
 from jaxpso.runtime.seeds import read_seed, run_keys
@@ -41,7 +41,7 @@ def test_the_gpus_strided_loop_takes_the_same_steps_and_lowers():
 
 def test_this_jax_accepts_the_cpu_options():
     def options(fun):
-        return compat.cpu_options(jax.devices("cpu")[0], jax.make_jaxpr(jax.jit(fun))(1.0), False)
+        return cpu.loop_options(jax.devices("cpu")[0], jax.make_jaxpr(jax.jit(fun))(1.0), False)
 
     plain, wavy = options(jax.numpy.abs), options(jax.numpy.cos)
     assert plain
