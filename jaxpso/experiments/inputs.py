@@ -86,6 +86,11 @@ def require_known(methods: Iterable[Method], points: list[dict[str, Any]]) -> No
     """Refuse a setting that every cell would ignore."""
     known = dict.fromkeys(name for *_, names in _with_names(methods, points) for name in names)
     for name in dict.fromkeys(name for point in points for name in point):
+        if not known:
+            raise ValueError(
+                f'"auto" has no settings, so {name!r} cannot vary. Choose a method that has it, '
+                'such as "r-pso-clus" or "adaptive".'
+            )
         one_of("setting for these methods", name, known)
 
 

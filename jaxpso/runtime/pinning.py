@@ -168,7 +168,7 @@ def pin_method(method: Method, hardware: Hardware) -> Method:
         with hardware.caller.applied():
             float(function(0))  # type: ignore[arg-type]
         cause = str(error).partition(". ")[0]
-        warn(f"Calling the inertia's schedule on the host, which is slow. {cause}.")
+        warn(f"Calling the inertia's schedule on the host, which is slow: {cause}.")
         pinned = _HostSchedule(Opaque(function), dtype)
     return evolve(method, inertia=Schedule(pinned))
 

@@ -92,7 +92,7 @@ class Result:
         names = ["message", "success", "fun", "x", "nit", "nfev"]
         names += ["violation"] * bool(np.any(self.violation)) + ["runs"] * (len(self.runs) > 1)
         with np.printoptions(precision=6, threshold=12, linewidth=88):
-            texts = {name: str(getattr(self, name)) for name in [*names, "device"]}
+            texts = {name: str(getattr(self, name)) for name in [*names, "method", "device"]}
         if np.ndim(self.fun):
             counts = zip(*np.unique(self.status, return_counts=True), strict=True)
             texts["message"] = ", ".join(f"{count:,} {status}" for status, count in counts)
