@@ -5,6 +5,8 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso.core.pytree import barrier
+
 BOUNDARIES = ("clip", "reflect", "wrap")
 FOLD_MARGIN = 0.05
 
@@ -36,15 +38,18 @@ def fold(box: Faces, x: Array) -> Array:
     Clipping would show a sampler flat ground outside the box, and plain mirrors a sharp ridge.
     Points further than `FOLD_MARGIN` widths inside stay exactly where they are.
     """
-    lower, upper, m = box.lower[None], box.upper[None], FOLD_MARGIN
-    width = upper - lower
-    u = (x - lower) * (1 / jnp.where(width > 0, width, 1))
+    width, m = box.upper - box.lower, FOLD_MARGIN
+    facts = box.lower, box.upper, width, 1 / jnp.where(width > 0, width, 1)
+    # As one long row, which a CPU vectorizes better than many short ones.
+    lower, upper, width, per_width = barrier([jnp.tile(fact, len(x)) for fact in facts])
+    flat = barrier(x).ravel()
+    u = (flat - lower) * per_width
     period = 2 * (1 + 2 * m)
     v = jnp.abs(u + m - period * jnp.round((u + m) * (1 / period))) - m
     near = jnp.minimum(v, 1 - v)
     depth = width * jnp.where(near < m, (near + m) ** 2 / (4 * m), near)
     folded = jnp.where(v < 0.5, lower + depth, upper - depth)
-    return jnp.where(jnp.abs(u - 0.5) < 0.5 - m, x, folded)
+    return barrier(jnp.where(jnp.abs(u - 0.5) < 0.5 - m, flat, folded)).reshape(x.shape)
 
 
 def confine(boundary: str, box: Faces, x: Array, v: Array) -> tuple[Array, Array]:

@@ -95,12 +95,12 @@ class _Trials:
         fresh = Gaussian.around(g, _SPREAD * _spread(swarm.personal.x - g[None], width))
         gaussian = barrier(select(refit, fresh, memory.gaussian), gpu=True)
         pairs = gaussian.draw(turn.draws, search.samples)
+        lower, upper = box.lower[None], box.upper[None]
         trials = [
             fold(box, gaussian.samples(pairs, width, search.samples)),
-            _probes(turn.draws, search.probes, g, width),
+            barrier(jnp.clip(_probes(turn.draws, search.probes, g, width), lower, upper)),
         ]
-        lower, upper = box.lower[None], box.upper[None]
-        y = jnp.concatenate([barrier(jnp.clip(part, lower, upper)) for part in trials])
+        y = jnp.concatenate(trials)
         return swarm._replace(memory=memory._replace(gaussian=gaussian, pairs=pairs)), barrier(y)
 
     def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, int]:

@@ -59,13 +59,14 @@ class Gaussian(NamedTuple):
         """Enough pairs for `count` samples."""
         # The name of a draw is part of the random stream, which a seed must keep.
         z = draws.normal("valley", ((count + 1) // 2, len(self.centre)), self.centre.dtype)
-        return Pairs(z, _dot(z, self.shape.T) if self.shape.ndim == 2 else z * self.shape[None])
+        full = self.shape.ndim == 2
+        return Pairs(z, _dot(z, barrier(self.shape.T)) if full else z * self.shape[None])
 
     def samples(self, pairs: Pairs, width: Array, count: int) -> Array:
         """The first `count` points that the pairs stand for."""
         signs = jnp.array([1, -1], width.dtype)[:, None, None]
         points = self.centre[None, None] + signs * (width[None] * pairs.steps)[None]
-        return barrier(points.reshape(-1, len(width))[:count])
+        return points.reshape(-1, len(width))[:count]
 
     def learn(self, pairs: Pairs, ranks: Array, width: Array) -> "Gaussian":
         """Move toward the better samples, stretch along them, and shrink along the worse."""
@@ -94,7 +95,7 @@ class Gaussian(NamedTuple):
         pulls = barrier(rank_many / 2 * (good + bad * dims / (z**2).sum(axis=1)))[:, None] * steps
         if full:
             along = (self.shape * path[None]).sum(axis=1, keepdims=True) * path[None]
-            change = _dot(pulls.T, z) + rank_one / 2 * along
+            change = _dot(barrier(pulls.T), z) + rank_one / 2 * along
         else:
             change = (pulls * z).sum(axis=0) + rank_one / 2 * self.shape * path**2
         shape = (1 - rank_one / 2) * self.shape + change

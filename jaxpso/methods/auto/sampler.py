@@ -58,7 +58,7 @@ class Sampler(NamedTuple):
         """Each step from the centre, then each opposite one, folded into the box."""
         signs = jnp.array([1, -1], self.centre.dtype)[:, None, None]
         x = self.centre[None, None] + signs * (variables.width[None] * pairs.steps)[None]
-        x = fold(variables.box, barrier(x.reshape(-1, len(self.centre))))
+        x = fold(variables.box, x.reshape(-1, len(self.centre)))
         return variables.choose(draws, self.odds, x)
 
     def learn(
