@@ -39,10 +39,10 @@ def fold(box: Faces, x: Array) -> Array:
     Points further than `FOLD_MARGIN` widths inside stay exactly where they are.
     """
     width, m = box.upper - box.lower, FOLD_MARGIN
-    facts = box.lower, box.upper, width, 1 / jnp.where(width > 0, width, 1)
+    facts = jnp.stack([box.lower, box.upper, width, 1 / jnp.where(width > 0, width, 1)])
     # As one long row, which a CPU vectorizes better than many short ones.
-    lower, upper, width, per_width = barrier([jnp.tile(fact, len(x)) for fact in facts])
-    flat = barrier(x).ravel()
+    repeated = barrier(jnp.broadcast_to(facts[:, None], (len(facts), *x.shape)))
+    (lower, upper, width, per_width), flat = repeated.reshape(len(facts), -1), barrier(x).ravel()
     u = (flat - lower) * per_width
     period = 2 * (1 + 2 * m)
     v = jnp.abs(u + m - period * jnp.round((u + m) * (1 / period))) - m
