@@ -39,7 +39,7 @@ def fold(box: Faces, x: Array) -> Array:
     Points further than `FOLD_MARGIN` widths inside stay exactly where they are.
     """
     width, m = box.upper - box.lower, FOLD_MARGIN
-    facts = jnp.stack([box.lower, box.upper, width, 1 / jnp.where(width > 0, width, 1)])
+    facts = jnp.stack([box.lower, box.upper, width, 1 / jnp.where(width > 0, width, jnp.inf)])
     # As one long row, which a CPU vectorizes better than many short ones.
     repeated = barrier(jnp.broadcast_to(facts[:, None], (len(facts), *x.shape)))
     (lower, upper, width, per_width), flat = repeated.reshape(len(facts), -1), barrier(x).ravel()

@@ -107,6 +107,7 @@ def test_ctrl_c_keeps_the_finished_cells(tmp_path):
         ({"grid": {"maxr": [1]}}, "Did you mean 'max_r'"),
         ({"grid": {"max_t": [2.5]}}, "max_t must be a whole number"),
         ({"grid": {"max_t": []}}, "number of values for max_t"),
+        ({"methods": "auto", "grid": {"max_r": [1]}}, '"auto" has no settings'),
         ({"grid": 3}, "grid must be"),
         ({"grid": dict.fromkeys(["c1", "c2", "max_r", "min_r"], range(1, 999))}, "would need"),
         ({"problems": [SPHERE, SPHERE]}, "own name"),

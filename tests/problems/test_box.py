@@ -87,3 +87,13 @@ def test_fold_is_continuous_covers_the_box_and_leaves_the_middle_alone():
     assert (y.min(), y.max()) == pytest.approx((2, 12))
     assert abs(np.diff(y)).max() < 0.0101
     np.testing.assert_array_equal(y[abs(x - 7) < 4], x[abs(x - 7) < 4])
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_fold_brings_each_variable_into_its_own_bounds(seed):
+    random = np.random.default_rng(seed)
+    lower = (random.normal(size=4) * 10 ** random.uniform(-3, 6, 4)).astype(np.float32)
+    upper = lower + np.float32([0, 1e-3, 1, 1e6])
+    x = lower + (random.normal(size=(7, 4)) * [1, 1e-3, 9, 1e9]).astype(np.float32)
+    y = np.asarray(fold(jaxpso.Box(lower, upper), x))
+    assert ((lower <= y) & (y <= upper)).all()

@@ -228,5 +228,5 @@ def test_the_result_prints_like_scipys():
     result = jaxpso.minimize(bowl, BOX, args=(1.0,), iterations=60)
     lines = str(result).splitlines()
     names = [line.split(":")[0].strip() for line in lines]
-    assert names == ["message", "success", "fun", "x", "nit", "nfev", "device"]
+    assert names == ["message", "success", "fun", "x", "nit", "nfev", "method", "device"]
     assert lines[5].endswith(str(result.nfev))
