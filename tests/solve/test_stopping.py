@@ -51,6 +51,22 @@ def test_time():
     assert len(result.history) == result.nit + 1 < 10**9
 
 
+def test_polish_keeps_within_the_time(monkeypatch):
+    calls = []
+
+    def valley(x):
+        calls.append(x)
+        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    # The clock counts evaluations, so the machine's speed plays no part.
+    monkeypatch.setattr("time.monotonic", lambda: len(calls))
+    options = {"method": "riw-pso", "max_time": 1000, "polish": True, "progress": False}
+    result = jaxpso.minimize(jaxpso.on_host(valley), [(-2, 2)] * 10, **options)
+    assert result.status == "time"
+    # Polish had its turn, and went over by less than a gradient from central differences.
+    assert 20 * (result.nit + 1) < len(calls) <= 1000 + 21
+
+
 @pytest.mark.parametrize("raising", [False, True])
 def test_the_callback_sees_every_iteration_and_can_stop(raising):
     seen = []
