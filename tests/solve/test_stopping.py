@@ -4,7 +4,8 @@ import threading
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, sphere
+from helpers import BOX, Spy, sphere
+from scipy.optimize import rosen
 
 import jaxpso
 
@@ -52,19 +53,14 @@ def test_time():
 
 
 def test_polish_keeps_within_the_time(monkeypatch):
-    calls = []
-
-    def valley(x):
-        calls.append(x)
-        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
+    spy = Spy(lambda x: rosen(x.T))
     # The clock counts evaluations, so the machine's speed plays no part.
-    monkeypatch.setattr("time.monotonic", lambda: len(calls))
+    monkeypatch.setattr("time.monotonic", lambda: sum(map(len, spy.batches)))
     options = {"method": "riw-pso", "max_time": 1000, "polish": True, "progress": False}
-    result = jaxpso.minimize(jaxpso.on_host(valley), [(-2, 2)] * 10, **options)
+    result = jaxpso.minimize(jaxpso.on_host(spy, vectorized=True), [(-2, 2)] * 10, **options)
     assert result.status == "time"
     # Polish had its turn, and went over by less than a gradient from central differences.
-    assert 20 * (result.nit + 1) < len(calls) <= 1000 + 21
+    assert 20 * (result.nit + 1) < len(spy.points) <= 1000 + 21
 
 
 @pytest.mark.parametrize("raising", [False, True])
