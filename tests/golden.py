@@ -13,10 +13,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from helpers import TESTS
+from recipe import Extrapolation
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxpso
+from jaxpso.solve import checkpoint
 
 DATA = TESTS / "data"
 FILES = {"promised": DATA / "golden-promised.json", "current": DATA / "golden-current.json"}
@@ -95,6 +98,18 @@ def paper(name, **settings):
     return call(ripples, method=jaxpso.preset(name, **settings), iterations=25)
 
 
+def wide(width, fun=steps, bounds=BOX, **options):
+    return call(fun, bounds, method=jaxpso.Auto(width=width), **options)
+
+
+def afar(x):
+    return steps(x - 12)
+
+
+OPEN = {"bounds": [(None, None), (-2, None), (None, 20)], "x0": [0, 1, 2]}
+ADAM = jaxpso.Memetic(descent=optax.adam(0.1))
+RECIPE = jaxpso.PSO(local_search=Extrapolation())
+
 PROMISED = {
     "riw-pso": paper("riw-pso"),
     "ldiw-pso": paper("ldiw-pso"),
@@ -105,6 +120,7 @@ PROMISED = {
     "r-pso-clus-host": call(hosted(ripples), method="r-pso-clus", iterations=10),
     "pso-ring-reflect": paper("riw-pso", topology="ring", boundary="reflect", velocity_limit=0.8),
     "lus": call(ripples, method="lus", iterations=120),
+    "recipe": call(ripples, method=RECIPE, iterations=25),
     "adaptive": call(steps, method="adaptive", iterations=200),
     "adaptive-constrained": call(steps, method="adaptive", iterations=40, constraints=OUTSIDE),
     "adaptive-diagonal": call(ripples, [(-5, 5)] * 101, method="adaptive", iterations=20, runs=1),
@@ -132,6 +148,13 @@ CURRENT = {
     "auto-ample-host": call(hosted(steps), max_evaluations=3000),
     "auto-ample-diagonal": call(ripples, [(-5, 5)] * 101, max_evaluations=1200, runs=1),
     "auto-no-budget": call(lambda x: -steps(x), iterations=150, maximize=True),
+    "auto-open": call(afar, max_evaluations=3000, **OPEN),
+    "auto-wide": wide(512, iterations=6),
+    "auto-wide-constrained": wide(256, iterations=6, constraints=OUTSIDE),
+    "auto-wide-noisy": wide(128, noisy, max_evaluations=3000, stochastic=True),
+    "auto-wide-gradient": wide(64, ripples, [(-5, 5)] * 101, iterations=12, runs=1),
+    "auto-narrow": wide(2, iterations=60),
+    "memetic-adam": call(ripples, method=ADAM, iterations=30),
     "memetic-lbfgs": call(ripples, method="memetic", iterations=60),
     "memetic-few-lanes": call(ripples, method="memetic", max_evaluations=320),
     "memetic-sqp": call(ripples, method="memetic", iterations=15, constraints=[OUTSIDE, TOTAL]),
@@ -157,12 +180,20 @@ CURRENT = {
     ),
 }
 
-# Each has a sample `checkpoint-2-NAME.npz`: the call, stopped after so many iterations. How the
-# call ends when it goes on from there is recorded with the current calls.
+# Each has a sample `checkpoint-FORMAT-NAME.npz`: the call, stopped after so many iterations. How
+# the call ends when it goes on from there is recorded with the current calls.
 CHECKPOINTS = {
     "sqp": (call(ripples, method="memetic", iterations=20, constraints=OUTSIDE, history=True), 3),
     "fit": (fit(WAVES[0], iterations=30, history=True), 3),
     "each": (fit(jaxpso.each(np.array(WAVES)), iterations=30, runs=1, history=True), 3),
+    "wide": (wide(256, iterations=6, history=True), 2),
+    "narrow": (wide(2, noisy, iterations=60, stochastic=True), 16),
+    "open": (call(afar, max_evaluations=3000, history=True, **OPEN), 5),
+    "optax": (call(ripples, method=ADAM, iterations=30, history=True), 4),
+    "evolution": (call(steps, BOX[:2], max_evaluations=5000, runs=1, history=True), 3),
+    "small": (call(steps, max_evaluations=30, constraints=OUTSIDE, history=True), 4),
+    "adaptive-host": (call(hosted(steps), method="adaptive", iterations=20, history=True), 3),
+    "recipe": (call(ripples, method=RECIPE, iterations=25, history=True), 5),
 }
 # These samples hold revision 1 of "auto", so their searches start afresh, and are not recorded.
 REVISED_CHECKPOINTS = {
@@ -178,7 +209,9 @@ REVISED_CHECKPOINTS = {
 
 
 def checkpoint_sample(name):
-    return DATA / f"checkpoint-2-{name}.npz"
+    """Its sample, in whichever format that was made, or the path for a new one."""
+    new = DATA / f"checkpoint-{checkpoint.VERSION}-{name}.npz"
+    return next(DATA.glob(f"checkpoint-[2-9]-{name}.npz"), new)
 
 
 def outcome(result):

@@ -7,7 +7,7 @@ import pytest
 
 QUICK = {
     *["riw-pso", "ldiw-pso", "r-pso-clus", "l-pso-clus", "lus", "adaptive"],
-    *["auto-small", "auto-ample-flight", "fit"],
+    *["auto-small", "auto-ample-flight", "auto-wide", "fit"],
 }
 
 
@@ -21,7 +21,6 @@ def test_a_promised_run_never_changes(name):
 
 
 @pytest.mark.parametrize("name", names(golden.CURRENT))
-@pytest.mark.slow
 def test_a_search_changes_only_on_purpose(name):
     """After an improvement, run `python scripts/record_golden.py --again NAME`."""
     golden.assert_as_recorded(golden.CURRENT[name](), "current", name)
@@ -34,4 +33,5 @@ def test_every_record_has_its_call_and_every_choice_of_auto_a_record():
     assert {current[name]["method"][0] for name in current if name.startswith("auto")} == {
         *["auto: model", "auto: model, audited"],
         *["auto: relay", "auto: relay, audited", "auto: relay with flights"],
+        *["auto: side by side", "auto: side by side, audited"],
     }

@@ -18,7 +18,7 @@ from helpers import Spy
 import jaxpso
 
 BOOTH = jaxpso.benchmark("booth")
-QUICK = {"noisy", "host"}
+QUICK = {"noisy", "host", "recipe"}
 
 
 def names(samples):
@@ -234,6 +234,16 @@ def test_a_sweep_keeps_its_rows_and_goes_on_from_its_snapshot(tmp_path):
     np.testing.assert_allclose(table["history"][2][:13], fresh.history[2], rtol=1e-4)
     with pytest.warns(UserWarning, match="5 of its 6 rows"):
         jaxpso.load(out)
+
+
+def test_a_sweep_of_the_released_recipe_goes_on_from_its_snapshot(tmp_path, monkeypatch):
+    """The sample has run 0 of this call, and run 1 cut off after an iteration."""
+    out = shutil.copytree(DATA / "sweep-3-recipe", tmp_path / "sweep")
+    problem, options = jaxpso.benchmark("rastrigin", 3), {"runs": 2, "iterations": 12}
+    options |= {"dtype": "float64", "history": True}
+    fresh = jaxpso.sweep(problem, golden.RECIPE, **options)
+    monkeypatch.delattr("jaxpso.runtime.program.Program.start")
+    pd.testing.assert_frame_equal(jaxpso.sweep(problem, golden.RECIPE, out=out, **options), fresh)
 
 
 def unpickled(name):
