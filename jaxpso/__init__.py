@@ -14,13 +14,13 @@ from jaxpso.methods.memetic import Memetic
 from jaxpso.methods.presets import preset
 from jaxpso.methods.swarm import PSO
 from jaxpso.problems.box import Box
-from jaxpso.problems.each import each
-from jaxpso.problems.hosted import on_host
+from jaxpso.problems.data import each
+from jaxpso.problems.functions import on_host
 from jaxpso.problems.problem import Problem
 from jaxpso.problems.spaces import choice, log
-from jaxpso.solve.ask_tell.optimizer import Optimizer
 from jaxpso.solve.fit import fit
 from jaxpso.solve.minimize import minimize
+from jaxpso.solve.optimizer import Optimizer
 from jaxpso.solve.pareto import pareto
 from jaxpso.solve.result import Result
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from jaxpso.analysis.ranking import rank
     from jaxpso.analysis.report import report
     from jaxpso.analysis.summary import summarize
-    from jaxpso.sweeps.store.folder import load
+    from jaxpso.sweeps.folder import load
     from jaxpso.sweeps.sweep import sweep
     from jaxpso.tuning.tune import tune
 
@@ -77,7 +77,7 @@ __all__ = [
 _LAZY = {
     "compare": "analysis.comparison",
     "importance": "analysis.importance",
-    "load": "sweeps.store.folder",
+    "load": "sweeps.folder",
     "plot": "plot",
     "rank": "analysis.ranking",
     "report": "analysis.report",

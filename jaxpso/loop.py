@@ -17,7 +17,7 @@ from jaxpso.methods.evaluation import differentiable, evaluate
 from jaxpso.methods.moves import play, prepare
 from jaxpso.methods.presets import as_method
 from jaxpso.methods.protocol import Count, Method, Move, Situation, Swarm, Turn
-from jaxpso.problems.each import Each
+from jaxpso.problems.data import Each
 from jaxpso.problems.problem import (
     Details,
     Objective,

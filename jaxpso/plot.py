@@ -1,8 +1,7 @@
 """Plots of results and sweeps."""
 
 from jaxpso.analysis.animation import animate
-from jaxpso.analysis.fronts import front
 from jaxpso.analysis.maps import heatmap
-from jaxpso.analysis.plot import box, convergence, ecdf
+from jaxpso.analysis.plot import box, convergence, ecdf, front
 
 __all__ = ["animate", "box", "convergence", "ecdf", "front", "heatmap"]

@@ -31,10 +31,9 @@ from jaxpso.methods.presets import PRESETS
 from jaxpso.problems.objectives import Objectives
 from jaxpso.runtime import block
 from jaxpso.runtime.budget import stopping_rules
-from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.hardware import POLICIES, Hardware
 from jaxpso.runtime.job import Job
-from jaxpso.runtime.policy import POLICIES
-from jaxpso.sweeps.padding import buckets
+from jaxpso.sweeps.plan import buckets
 from jaxpso.tracing import compat
 
 RUNS, DIMS = 1024, 30

@@ -26,7 +26,7 @@ from scipy.optimize import NonlinearConstraint
 from scipy.stats import rankdata
 
 import jaxpso
-from jaxpso.methods.pareto import archive, shares, trials
+from jaxpso.methods.pareto import archive, trials
 from jaxpso.tracing import compat
 
 BUDGET, SIZE, REFERENCE = 20_000, 100, 1.1
@@ -139,7 +139,7 @@ def variants() -> dict[str, Any]:
     return {
         "the whole method": contextlib.nullcontext(),
         **without,
-        "with even shares": mock.patch.object(shares, "_EVEN_SHARE", 1),
+        "with even shares": mock.patch.object(trials, "_EVEN_SHARE", 1),
         "without added mutations": mock.patch.object(trials, "_MUTATIONS", 0),
         "without duels": mock.patch.object(archive.ParetoArchive, "after_duels", lambda *a: a[:2]),
     }

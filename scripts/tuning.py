@@ -21,7 +21,7 @@ import jaxpso
 from jaxpso.problems.spaces import Log
 from jaxpso.sweeps.inputs import read_methods
 from jaxpso.sweeps.plan import Steady
-from jaxpso.sweeps.sweeper import Sweeper
+from jaxpso.sweeps.sweep import Sweeper
 
 NAMES = ["ackley", "griewank", "levy", "rastrigin", "rosenbrock", "sphere"]
 TRIALS = range(201)

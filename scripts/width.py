@@ -23,7 +23,7 @@ import numpy as np
 from quality import CEC2017, TARGETS, share
 
 import jaxpso
-from jaxpso.methods.auto.wide import shares
+from jaxpso.methods.auto import shares
 
 STEPS = 100, 300
 # A function of many points less its optimum, its variables, and the half-width of its box.

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
+from jaxpso.analysis.comparison import Finalists
 from jaxpso.analysis.drawing import text
-from jaxpso.analysis.finalists import Finalists
 from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns
 from jaxpso.tuning.paired import losses
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxpso.analysis.bootstrap import MOST_UNITS
+from jaxpso.analysis.ranking import MOST_UNITS
 from jaxpso.analysis.summary import coded, setting_columns
 
 _DEGREE = 8

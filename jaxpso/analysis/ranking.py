@@ -1,4 +1,7 @@
-"""A ranking of the settings across problems, and how much of it may be luck."""
+"""A ranking of the settings across problems, and how much of it may be luck.
+
+Run `i` has the same random numbers in every cell, so a resample takes or leaves it in all of them.
+"""
 
 import functools
 import math
@@ -8,8 +11,60 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxpso.analysis import bootstrap
 from jaxpso.analysis.summary import coded, ranked, setting_columns
+
+# More runs than this are resampled in as many batches.
+MOST_UNITS = 200
+_RESAMPLES = (200, 1000)
+_WORK = 10_000_000
+
+
+def draw_weights(runs: int, cells: int) -> np.ndarray:
+    """How often each resample holds each run. The first row is the table itself."""
+    units, count = min(runs, MOST_UNITS), int(np.clip(_WORK // cells, *_RESAMPLES))
+    drawn = np.random.default_rng(0).multinomial(units, np.full(units, 1 / units), count)
+    return np.concatenate([np.ones((1, units), int), drawn])
+
+
+def resample(rows: pd.DataFrame, weights: np.ndarray, statistic: str) -> np.ndarray:
+    """The statistic of one problem's coded rows, as `(resamples, its settings in order)`.
+
+    A cell that has none of a resample's runs keeps its own value.
+    """
+    cell = np.unique(rows["setting"], return_inverse=True)[1]
+    unit, loss = rows["run"].to_numpy() % weights.shape[1], rows["loss"].to_numpy()
+
+    def total(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((weights.shape[1], cell.max() + 1))
+        np.add.at(sums, (unit, cell), values)
+        # Unlike BLAS, einsum rounds every column alike, so equal cells stay equal.
+        return np.einsum("ru,uc->rc", weights.astype(float), sums)
+
+    counts = total(np.ones_like(loss))
+    with np.errstate(all="ignore"):
+        if statistic == "mean":
+            values = total(np.where(np.isfinite(loss), loss, 0)) / counts
+            for infinity in (-np.inf, np.inf):
+                if (loss == infinity).any():
+                    values[total(loss == infinity) > 0] = infinity
+        else:
+            cells = np.split(np.lexsort((loss, cell)), np.bincount(cell).cumsum()[:-1])
+            values = np.stack([_order(loss[i], unit[i], weights, statistic) for i in cells], 1)
+    values[np.isnan(values)] = np.inf
+    return np.where(counts > 0, values, values[0])
+
+
+def _order(loss: np.ndarray, unit: np.ndarray, weights: np.ndarray, statistic: str) -> np.ndarray:
+    """The best, median or worst of one cell's sorted losses, in each resample."""
+    values = []
+    for part in np.array_split(weights, 1 + len(weights) * len(loss) // _WORK):
+        reached = part[:, unit].cumsum(axis=1)
+        count = reached[:, -1:]
+        middle = [(count + 1) // 2, count // 2 + 1]
+        places = {"best": [np.ones_like(count)], "worst": [count], "median": middle}
+        values.append(np.mean([loss[(reached >= n).argmax(axis=1)] for n in places[statistic]], 0))
+    return np.concatenate(values)
+
 
 # The chance of losing the true best. Each of the two tests that can drop it gets half.
 _RISK = 0.05
@@ -37,7 +92,7 @@ def rank(table: pd.DataFrame, statistic: str = "mean") -> pd.DataFrame:
         problems=("rank", "size"),
     )
     rows, mean_rank = coded(table), ranking["mean_rank"].to_numpy()
-    runs = rows.groupby("setting")["run"].nunique().clip(upper=bootstrap.MOST_UNITS).to_numpy()
+    runs = rows.groupby("setting")["run"].nunique().clip(upper=MOST_UNITS).to_numpy()
     # A leader with few runs can beat nobody, so the best of the most-run settings is a rival too.
     rivals = {int(mean_rank.argmin()), int(np.lexsort((mean_rank, -runs))[0])}
     chance = _Resamples(rows, statistic, runs, sorted(rivals))
@@ -64,7 +119,7 @@ class _Resamples:
         self, rows: pd.DataFrame, statistic: str, runs: np.ndarray, rivals: list[int]
     ) -> None:
         count, problems = len(runs), rows.groupby("problem")
-        weights = bootstrap.draw_weights(rows["run"].max() + 1, count * problems.ngroups)
+        weights = draw_weights(rows["run"].max() + 1, count * problems.ngroups)
         freedom = np.maximum(runs - 1, 1)
         # A bootstrap understates the variance by the factor (runs - 1) / runs.
         unbiased = np.sqrt(runs / freedom)
@@ -76,7 +131,7 @@ class _Resamples:
         reach, seen = np.zeros((2, count)), np.zeros(count)
         for _, own in problems:
             present = np.unique(own["setting"])
-            values = bootstrap.resample(own, weights, statistic)
+            values = resample(own, weights, statistic)
             with np.errstate(invalid="ignore", over="ignore"):
                 noisier = [values[0] + f[present] * (values - values[0]) for f in (magnify, widen)]
             ranks = stats.rankdata(

@@ -14,14 +14,13 @@ import pandas as pd
 
 from jaxpso.analysis import curves, maps, plot
 from jaxpso.analysis.advice import advise, count, listed
-from jaxpso.analysis.comparison import compare, holm
-from jaxpso.analysis.finalists import finalists
+from jaxpso.analysis.comparison import compare, finalists, holm
 from jaxpso.analysis.importance import importance
 from jaxpso.analysis.page import Page
 from jaxpso.analysis.ranking import rank
 from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns, summarize
 from jaxpso.storage.files import write_atomically
-from jaxpso.sweeps.store.folder import Folder, load
+from jaxpso.sweeps.folder import Folder, load
 from jaxpso.tuning.paired import signs
 
 _MOST_PANELS = 12

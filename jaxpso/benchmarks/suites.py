@@ -1,15 +1,136 @@
-"""Lists of problems to sweep or tune on."""
+"""Lists of problems to sweep or tune on. A BBOB instance has the same random numbers as in COCO."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
-from jaxpso.benchmarks.bbob import FUNCTIONS
+from jaxpso.benchmarks.bbob import FUNCTIONS, LUNACEK_MU, SCHWEFEL_X
 from jaxpso.benchmarks.catalogue import CATALOGUE, DEFAULT_DIMS, benchmark
-from jaxpso.benchmarks.instances import instance
 from jaxpso.core.checks import one_of, whole
 from jaxpso.problems.box import Box
 from jaxpso.problems.problem import Problem
+
+_MODULUS = 2**31 - 1
+# These functions take the optimum and the rotations of their sibling.
+_SIBLINGS = {4: 3, 18: 17}
+
+
+def instance(function: int, dims: int, number: int) -> dict[str, np.ndarray]:
+    """What `bbob.FUNCTIONS[function - 1]` takes beside a point, `x_opt` and `f_opt` among it."""
+    seed = _SIBLINGS.get(function, function) + 10_000 * number
+    ratio = _normal(1, seed)[0] / _normal(1, seed + 1)[0]
+    f_opt = np.clip(math.floor(10_000 * ratio + 0.5) / 100, -1000, 1000)
+    data = {"f_opt": f_opt, "x_opt": _location(dims, seed)} | _landscape(function, dims, seed)
+    return {name: np.array(value, float, order="C") for name, value in data.items()}
+
+
+def _landscape(function: int, dims: int, seed: int) -> dict[str, np.ndarray | float]:
+    """A function's own data. R, Q and the diagonal Lambda are named as in the definitions."""
+    ramp, valley_scale = np.linspace(0, 1, dims), max(1, math.sqrt(dims) / 8)
+
+    def r() -> np.ndarray:
+        return _rotation(dims, seed + 1_000_000)
+
+    def lambda_q(condition: float) -> np.ndarray:
+        return condition ** (ramp[:, None] / 2) * _rotation(dims, seed)
+
+    match function:
+        case 2:
+            return {"weights": 1e6**ramp}
+        case 3:
+            return {"scales": 10 ** (ramp / 2)}
+        case 4:
+            x_opt = _location(dims, seed)
+            x_opt[::2] = abs(x_opt[::2])
+            return {"x_opt": x_opt, "scales": 10 ** (ramp / 2)}
+        case 5:
+            signs = np.sign(_location(dims, seed))
+            return {"x_opt": 5 * signs, "slopes": signs * 10**ramp}
+        case 6 | 13:
+            return {"inner": r() @ lambda_q(10)}
+        case 7:
+            return {"inner": lambda_q(10), "outer": r(), "weights": 100**ramp}
+        case 8:
+            return {"x_opt": 0.75 * _location(dims, seed), "scale": valley_scale}
+        case 9 | 19:
+            q = _rotation(dims, seed)
+            return {"x_opt": q.sum(axis=0) / (2 * valley_scale), "inner": valley_scale * q}
+        case 10:
+            return {"inner": r(), "weights": 1e6**ramp}
+        case 11:
+            return {"inner": r(), "weights": np.where(ramp == 0, 1e6, 1)}
+        case 12:
+            return {"x_opt": _location(dims, seed + 1_000_000), "inner": r()}
+        case 14:
+            return {"inner": r()}
+        case 15 | 16:
+            inner = r()
+            return {"inner": inner, "outer": inner @ lambda_q(10 if function == 15 else 0.01)}
+        case 17 | 18:
+            return {"inner": r(), "outer": lambda_q(10 if function == 17 else 1000)}
+        case 20:
+            signs = np.where(_uniform(dims, seed) < 0.5, -1, 1)
+            return {"x_opt": signs * SCHWEFEL_X / 2, "scales": 10 ** (ramp / 2)}
+        case 21:
+            return _peaks(dims, seed, count=101, reach=5, first_condition=math.sqrt(1000))
+        case 22:
+            return _peaks(dims, seed, count=21, reach=4.9, first_condition=1000)
+        case 23:
+            return {"inner": r() @ lambda_q(100)}
+        case 24:
+            signs = np.where(_normal(dims, seed) < 0, -1, 1)
+            return {"x_opt": signs * LUNACEK_MU / 2, "inner": r() @ lambda_q(100)}
+    return {}
+
+
+def _peaks(
+    dims: int, seed: int, count: int, reach: float, first_condition: float
+) -> dict[str, np.ndarray | float]:
+    """Gallagher's peaks, in rotated coordinates whose origin is the first and highest."""
+    rotation = _rotation(dims, seed)
+    centres = reach * (2 * _uniform(count * dims, seed).reshape(count, dims) - 1)
+    centres[0] *= 0.8
+    conditions = [first_condition, *1000 ** (_uniform(count - 1, seed).argsort() / (count - 2))]
+    orders = np.array([_uniform(dims, seed + 1000 * peak).argsort() for peak in range(count)])
+    return {
+        "x_opt": centres[0],
+        "inner": rotation,
+        "peaks": rotation @ (centres - centres[0]).T,
+        "widths": np.array(conditions) ** (orders.T / (dims - 1) - 0.5) / (2 * dims),
+        "depths": np.log(10 / np.array([10, *np.linspace(1.1, 9.1, count - 1)])),
+    }
+
+
+def _location(dims: int, seed: int) -> np.ndarray:
+    """A point on a grid in [-4, 4), with no coordinate at 0."""
+    x = 8 * np.floor(1e4 * _uniform(dims, seed)) / 1e4 - 4
+    return np.where(x == 0, -1e-5, x)
+
+
+def _rotation(dims: int, seed: int) -> np.ndarray:
+    """Gram-Schmidt on normal columns."""
+    q, r = np.linalg.qr(_normal(dims * dims, seed).reshape(dims, dims).T)
+    return q * np.sign(np.diag(r))
+
+
+def _normal(count: int, seed: int) -> np.ndarray:
+    """Box and Muller's transformation."""
+    radius, angle = _uniform(2 * count, seed).reshape(2, count)
+    return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
+
+
+def _uniform(count: int, seed: int) -> np.ndarray:
+    """Park and Miller's generator, with Bays and Durham's shuffle through 32 slots."""
+    states = [seed := 16807 * seed % _MODULUS for _ in range(40 + count)]
+    slots = states[39:7:-1]
+    drawn = [slots[0]]
+    for state in states[40:]:
+        slot = drawn[-1] // (2**26 + 1)
+        drawn.append(slots[slot])
+        slots[slot] = state
+    return np.array(drawn[1:]) / _MODULUS
+
 
 SUITES = ("bbob", "paper")
 BBOB_DIMS = 10

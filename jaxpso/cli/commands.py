@@ -10,8 +10,7 @@ from typing import Any
 import jax
 
 import jaxpso
-from jaxpso.cli.problems import read_problems
-from jaxpso.cli.values import grid_values, named, spelt_out, value, variable
+from jaxpso.cli.arguments import grid_values, named, read_problems, spelt_out, value, variable
 from jaxpso.methods.presets import PRESETS
 
 # How long the hosts of a job wait for one that starts late.

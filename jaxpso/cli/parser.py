@@ -9,7 +9,7 @@ import jaxpso
 from jaxpso.benchmarks.catalogue import CATALOGUE
 from jaxpso.benchmarks.suites import SUITES
 from jaxpso.cli import commands
-from jaxpso.cli.values import value
+from jaxpso.cli.arguments import value
 from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS
 from jaxpso.methods.swarm import UPDATING
 

@@ -2,11 +2,12 @@
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxpso.core.types import PyTree
 
@@ -97,3 +98,19 @@ def largest_of_runs(value: jax.Array) -> jax.Array:
 @largest_of_runs.def_vmap
 def _over_runs(size: int, batched: list[bool], values: jax.Array) -> tuple[jax.Array, bool]:
     return largest_of_runs(values.max()), False
+
+
+def if_any(flag: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)`, for a change that is harmless to a run whose `flag` does not hold.
+
+    Under `vmap`, a plain `cond` would always do the work. An accelerator still does, since a
+    branch would make it wait for the host.
+    """
+    needed = lax.platform_dependent(flag, cpu=largest_of_runs, default=lambda _: jnp.array(True))
+    # `vmap` goes over a branch twice, and `jit` makes it remember.
+    return lax.cond(needed, jax.jit(change), lambda same: same, value)
+
+
+def when(flag: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `flag` holds, and else `value`."""
+    return if_any(flag, lambda old: select(flag, change(old), old), value)

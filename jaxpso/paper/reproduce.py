@@ -1,5 +1,6 @@
 """Running the paper's experiments and writing the report on them."""
 
+import dataclasses
 import functools
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,108 @@ from typing import Any
 import pandas as pd
 
 from jaxpso.analysis import plot
+from jaxpso.analysis.comparison import compare
 from jaxpso.analysis.page import Page
-from jaxpso.paper import published, tables
-from jaxpso.paper.protocol import CHECK_BASELINE, Selection, run_experiments
+from jaxpso.analysis.summary import summarize
+from jaxpso.benchmarks.catalogue import CATALOGUE
+from jaxpso.paper import published
+from jaxpso.paper.protocol import CHECK_BASELINE, CHECK_VARIANTS, Selection, run_experiments
 from jaxpso.runtime.hardware import Hardware
-from jaxpso.sweeps.store.folder import environment
+from jaxpso.sweeps.folder import environment
+from jaxpso.tuning.paired import signed_rank
+
+_CELL = ["problem", "dims", "method"]
+
+
+def _beside(runs: pd.DataFrame, cells: pd.DataFrame, figures: list[str]) -> pd.DataFrame:
+    both = cells.merge(summarize(runs), on=_CELL, suffixes=("_paper", ""))
+    paired = [name + suffix for name in figures for suffix in ("", "_paper")]
+    return both[["table", *_CELL, *paired, "note"]]
+
+
+def agreement(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
+    """Tables 11-18: each cell's figures, the paper's, and whether they agree."""
+    ours = runs.groupby(_CELL)
+    failed = [
+        ", ".join(published.disagreements(ours.get_group((c.problem, c.dims, c.method)), c))
+        for c in cells.itertuples()
+    ]
+    table = _beside(runs, cells, ["best", "mean", "std", "success_rate", "mean_hit_iteration"])
+    table.insert(4, "agrees", [not tests for tests in failed])
+    table.insert(5, "differs_in", failed)
+    return table
+
+
+def against_glspso(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
+    """Tables 4-9: ours at the inferred set-up, the paper's, and GLSPSO's as quoted."""
+    figures = ["best", "mean", "worst", "std"]
+    quoted = cells[cells["method"] == "glspso"].set_index(["table", "problem"])[figures]
+    table = _beside(runs, cells, figures).assign(set_up="inferred")
+    table = table.join(quoted.add_suffix("_glspso_quoted"), on=["table", "problem"])
+    return table[[*table.columns.drop("note"), "note"]]
+
+
+def wilcoxon(means: pd.DataFrame) -> pd.DataFrame:
+    """Tables 19-20 from the mean final value of each problem, size and method."""
+    scalable = means["problem"].map(lambda name: CATALOGUE[name].dims is None).astype(bool)
+    rows = []
+    for paper in published.wilcoxon().itertuples():
+        chosen = scalable & (means["dims"] == paper.dims) if paper.group == "scaled" else ~scalable
+        values = means[chosen].pivot(index="problem", columns="method", values="mean")
+        if paper.method not in values or paper.baseline not in values:
+            continue
+        # The paper prints five digits, and means that agree to those digits are its ties.
+        printed = values.map(lambda value: float(f"{value:.4e}"))
+        test = signed_rank(printed[paper.method], printed[paper.baseline])
+        rows.append(
+            {
+                "table": paper.table,
+                "problems": f"{paper.dims:.0f}-D" if paper.group == "scaled" else "fixed size",
+                "method": paper.method,
+                "baseline": paper.baseline,
+                **dataclasses.asdict(test),
+                **{
+                    f"{n}_paper": getattr(paper, n)
+                    for n in ("better", "worse", "ties", "z", "p_value", "r")
+                },
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def with_variant(runs: pd.DataFrame) -> pd.DataFrame:
+    """The checks' runs, with the problem's name split into its function and its variant."""
+    names = runs["problem"].str.split("-")
+    variants = names.map(lambda parts: list(CHECK_VARIANTS)[len(parts) - 1])
+    return runs.assign(function=names.str[0], variant=variants)
+
+
+def check_means(runs: pd.DataFrame) -> pd.DataFrame:
+    """The mean final value of each method, at equal evaluations."""
+    means = with_variant(runs).pivot_table("fun", ["variant", "function"], "method", sort=False)
+    return means.reset_index().rename_axis(columns=None)
+
+
+def check_verdicts(runs: pd.DataFrame) -> pd.DataFrame:
+    """On how many problems each method ends lower or higher than the baseline, at p < 0.05."""
+    rows = []
+    for (variant, method), own in with_variant(runs).groupby(["variant", "method"], sort=False):
+        if method == CHECK_BASELINE:
+            continue
+        problems = [runs[runs["problem"] == name] for name in own["problem"].unique()]
+        # Below 1e-12 a problem is solved, and further digits are no advantage.
+        solved = [problem.assign(fun=problem["fun"].clip(lower=1e-12)) for problem in problems]
+        tests = [compare(problem, method, CHECK_BASELINE) for problem in solved]
+        better = sum(test.p_value < 0.05 and test.z < 0 for test in tests)
+        worse = sum(test.p_value < 0.05 and test.z > 0 for test in tests)
+        counts = {
+            "better": better,
+            "worse": worse,
+            "no_clear_difference": len(tests) - better - worse,
+        }
+        rows.append({"variant": variant, "method": method, **counts})
+    return pd.DataFrame(rows)
+
 
 _FIGURE_1 = ("booth", "easom", "salomon", "schaffer_f6", "shubert", "trid")
 _FIGURE_2 = ("ackley", "griewank", "levy", "rastrigin", "rosenbrock", "schwefel")
@@ -60,7 +158,7 @@ def reproduce(
 
 
 def _main_tables(page: Page, runs: pd.DataFrame, selection: Selection) -> list[str]:
-    cells = tables.agreement(runs, selection.cells(11, 18))
+    cells = agreement(runs, selection.cells(11, 18))
     misses = cells[~cells["agrees"]]
     findings = [
         f"{len(cells) - len(misses)} of {len(cells)} cells of Tables 11-18 agree with the paper "
@@ -79,7 +177,7 @@ def _main_tables(page: Page, runs: pd.DataFrame, selection: Selection) -> list[s
     every = f"All {len(cells)} cells, ours beside the paper's"
     page.table("tables-11-18", cells, marked=~cells["agrees"], folded=every)
 
-    tests = tables.wilcoxon(cells)
+    tests = wilcoxon(cells)
     page.heading("Tables 19-20: CLUS against plain PSO, at equal iterations")
     page.text(
         "Wilcoxon signed-rank tests over the problems' means, rounded to the paper's five digits. "
@@ -113,7 +211,7 @@ def _figures(page: Page, runs: pd.DataFrame) -> None:
 
 
 def _checks(page: Page, runs: pd.DataFrame) -> list[str]:
-    verdicts = tables.check_verdicts(runs)
+    verdicts = check_verdicts(runs)
     page.heading("Two checks that the paper lacks")
     page.text(
         f"Every method gets {runs['nfev'].max():,} evaluations in {runs['dims'].max()} dimensions, "
@@ -128,7 +226,7 @@ def _checks(page: Page, runs: pd.DataFrame) -> list[str]:
     )
     page.table("checks-verdicts", verdicts)
     page.text("Mean final values:")
-    page.table("checks-means", tables.check_means(runs))
+    page.table("checks-means", check_means(runs))
 
     def verdict(method: str) -> str:
         return "; ".join(
@@ -136,7 +234,7 @@ def _checks(page: Page, runs: pd.DataFrame) -> list[str]:
             for row in verdicts[verdicts["method"] == method].itertuples()
         )
 
-    count = tables.with_variant(runs)["function"].nunique()
+    count = with_variant(runs)["function"].nunique()
     return [
         f"At equal evaluations, against a plain swarm of 120 particles on {count} functions, "
         f"r-pso-clus is: {verdict('r-pso-clus')}.",
@@ -146,7 +244,7 @@ def _checks(page: Page, runs: pd.DataFrame) -> list[str]:
 
 
 def _glspso(page: Page, runs: pd.DataFrame, selection: Selection) -> list[str]:
-    table = tables.against_glspso(runs, selection.cells(4, 9))
+    table = against_glspso(runs, selection.cells(4, 9))
     page.heading("Tables 4-9: against GLSPSO, at an inferred set-up")
     page.text(
         "The paper does not state this set-up. A box of ±500 and 1000 iterations fits its figures "

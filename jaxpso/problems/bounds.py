@@ -9,7 +9,7 @@ import numpy as np
 from jaxpso.core.pytree import evolve, is_traced
 from jaxpso.core.types import AnyArray, PyTree
 from jaxpso.problems.box import Box, as_floats, filled
-from jaxpso.problems.each import Each
+from jaxpso.problems.data import Each
 from jaxpso.problems.spaces import Choice, Log, Scale, read_variable
 
 _ADVICE = (

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso.core.arrays import unmasked
 from jaxpso.core.pytree import pytree
 from jaxpso.core.types import AnyArray, ArrayModule
 from jaxpso.problems.box import Box, variable_name
+from jaxpso.problems.data import unmasked
 from jaxpso.problems.functions import Function
 
 EQUALITY_TOLERANCE = 1e-5

@@ -1,16 +1,16 @@
-"""The user's functions as pytrees: their code is static, their numeric arguments are traced."""
+"""The user's functions as pytrees, and the mark of those that must be called on the host."""
 
+import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
-from jaxpso.core.arrays import unmasked
-from jaxpso.core.pytree import Opaque, evolve, pytree, static
+from jaxpso.core.pytree import Opaque, evolve, is_traced, pytree, static
 from jaxpso.core.types import AnyArray, ArrayModule, PyTree
-from jaxpso.problems.each import Each
+from jaxpso.problems.data import Each, unmasked
 
 FOR_VECTORS = " For several objectives, use jaxpso.pareto, and for residuals, jaxpso.fit."
 
@@ -146,3 +146,49 @@ def residual_rows(residuals: PyTree, count: int) -> np.ndarray:
 def name_of(fun: object) -> str:
     """The name of a function, or of the class of any other callable."""
     return getattr(fun, "__name__", type(fun).__name__)
+
+
+class Mapper(Protocol):
+    """An executor or a pool."""
+
+    def map(self, function: Callable[..., Any], items: Iterable[Any], /) -> Iterable[Any]: ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostFunction:
+    """An objective marked by `on_host`. Called with one point, it gives that point's value."""
+
+    fun: Callable[..., Any]
+    vectorized: bool = False
+    executor: Mapper | None = None
+
+    @property
+    def __name__(self) -> str:
+        return name_of(self.fun)
+
+    def __call__(self, x: PyTree, *args: object) -> PyTree:
+        if is_traced(x):
+            raise TypeError("an on_host objective does not work in the pure core")
+        if not self.vectorized:
+            return self.fun(x, *args)
+        return self.fun(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x), *args)[0]
+
+
+def on_host(
+    fun: Callable[..., Any], *, vectorized: bool = False, executor: Mapper | None = None
+) -> Callable[..., Any]:
+    """Have `fun` called from Python with float64 NumPy arrays, exactly `nfev` times.
+
+    Args:
+        fun: The objective, `fun(x, *args)`.
+        vectorized: Pass all waiting points at once, shaped `(points, dims)`, and expect one
+            value for each.
+        executor: Spread the points over the workers of anything with a `map` method, such as a
+            `concurrent.futures` executor or a `multiprocessing` pool.
+    """
+    Function.of(fun)
+    if executor is not None and not hasattr(executor, "map"):
+        raise TypeError(f"executor needs a map method, like ThreadPoolExecutor(4): {executor!r}.")
+    if executor is not None and vectorized:
+        raise ValueError("An executor gets one point a task. Pass it or vectorized=True, not both.")
+    return HostFunction(fun, vectorized, executor)

@@ -14,9 +14,14 @@ import numpy as np
 
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import AnyArray, ArrayModule, PyTree
-from jaxpso.problems.each import Each
-from jaxpso.problems.functions import Function, name_of, residual_rows, residual_vector
-from jaxpso.problems.hosted import HostFunction
+from jaxpso.problems.data import Each
+from jaxpso.problems.functions import (
+    Function,
+    HostFunction,
+    name_of,
+    residual_rows,
+    residual_vector,
+)
 from jaxpso.problems.problem import Problem
 
 # Below this, z is so small that rho(z) / z is 1 to within float64's rounding.

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso.core.arrays import unmasked
 from jaxpso.core.types import AnyArray, ArrayModule
+from jaxpso.problems.data import unmasked
 from jaxpso.problems.functions import BadValueError
 
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
-from jaxpso.problems.box import Box, box_like, flatten_numbers, variable_name
-from jaxpso.problems.each import common_count
+from jaxpso.problems.box import Box, StartRegion, box_like, flatten_numbers, variable_name
+from jaxpso.problems.data import common_count
 from jaxpso.problems.problem import Problem, count_problems, starting_points
-from jaxpso.problems.region import StartRegion
 from jaxpso.problems.spaces import Scale
 
 

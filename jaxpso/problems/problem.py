@@ -1,4 +1,4 @@
-"""A problem: an objective, its box, and what else is known about it."""
+"""A problem: an objective, its box, what else is known about it, and how it is evaluated."""
 
 import math
 from collections.abc import Callable
@@ -7,24 +7,59 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpso.core.boundary import clamp
 from jaxpso.core.checks import real
 from jaxpso.core.pytree import assign, evolve, is_traced, pytree, static
 from jaxpso.core.types import AnyArray, ArrayModule, PyTree
-from jaxpso.problems.batching import Batching
 from jaxpso.problems.bounds import as_box
-from jaxpso.problems.box import Box, cast_box, flatten_mask, flatten_points, variable_name
+from jaxpso.problems.box import (
+    Box,
+    StartRegion,
+    cast_box,
+    flatten_mask,
+    flatten_points,
+    variable_name,
+)
 from jaxpso.problems.constraints import EQUALITY_TOLERANCE, Constraint, Limited, as_constraints
-from jaxpso.problems.each import Each, common_count
+from jaxpso.problems.data import Each, common_count
 from jaxpso.problems.functions import Function, name_of, one_number, residual_vector
 from jaxpso.problems.objectives import Objectives
-from jaxpso.problems.region import StartRegion
 from jaxpso.problems.spaces import LogScale, Scale
 
+POINTS_AXIS = "points"
+
 T = TypeVar("T")
+
+
+class Batching(NamedTuple):
+    """Each of `devices` along the mesh axis `POINTS_AXIS` takes a share, `chunk` points at a time.
+
+    All of them hold the whole swarm and take the same steps, so they exchange only the values.
+    """
+
+    devices: int = 1
+    chunk: int | None = None
+
+    def map(self, function: Callable[..., T], *points: PyTree) -> T:
+        """`vmap(function)(*points)`."""
+        count = len(points[0])
+        if self.devices == 1 or count == 1:
+            return self._chunked(function, points)
+        share = -(-count // self.devices)
+        mine = lax.axis_index(POINTS_AXIS) * share + jnp.arange(share, dtype=jnp.int32)
+        points = jax.tree.map(lambda a: a[jnp.minimum(mine, count - 1)], points)
+        values = self._chunked(function, points)
+        return jax.tree.map(lambda a: lax.all_gather(a, POINTS_AXIS, tiled=True)[:count], values)
+
+    def _chunked(self, function: Callable[..., T], points: tuple[PyTree, ...]) -> T:
+        if self.chunk is None or self.chunk >= len(points[0]):
+            return jax.vmap(function)(*points)
+        return lax.map(lambda point: function(*point), points, batch_size=self.chunk)
+
+
 # The arrays of a box that have a row for each problem of a batch: its faces, and any start region.
 BoxRows = tuple[AnyArray, AnyArray, StartRegion | None]
 

@@ -19,11 +19,10 @@ from jax.typing import DTypeLike
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
 from jaxpso.loop import State
-from jaxpso.problems import batching
+from jaxpso.problems.problem import POINTS_AXIS, Batching
 from jaxpso.runtime import block, cpu
-from jaxpso.runtime.block import Rows, Shared, Starts
+from jaxpso.runtime.block import LeafType, Rows, Shared, Starts, signature
 from jaxpso.runtime.hardware import Hardware, cores
-from jaxpso.runtime.stack import LeafType, signature
 from jaxpso.tracing import compat
 
 T = TypeVar("T")
@@ -121,8 +120,8 @@ def _compile(
     hardware: Hardware, structure: PyTreeDef, types: tuple[LeafType, ...], layout: BlockLayout
 ) -> Program:
     devices = np.reshape(hardware.devices, (layout.groups, -1))
-    mesh = compat.mesh(devices, _AXIS, batching.AXIS)
-    points = batching.Batching(devices.shape[1], layout.chunk)
+    mesh = compat.mesh(devices, _AXIS, POINTS_AXIS)
+    points = Batching(devices.shape[1], layout.chunk)
     by_rows, everywhere = PartitionSpec(_AXIS), PartitionSpec()
     common = structure.children()[0].num_leaves
     method = structure.unflatten(types)[1].method

@@ -9,12 +9,10 @@ import jax
 
 from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.runtime.block import HISTORY_LENGTH, Rows, Shared
-from jaxpso.runtime.hardware import Hardware, host_memory, require_memory
-from jaxpso.runtime.policy import STRETCH
+from jaxpso.runtime.hardware import STRETCH, Hardware, host_memory, require_memory
 from jaxpso.runtime.program import BlockLayout, Program, program
 from jaxpso.tracing.graph import numbers_computed
-from jaxpso.tracing.traced import TracedFunction
-from jaxpso.tracing.tracer import functions
+from jaxpso.tracing.tracer import TracedFunction, functions
 
 _SHORT_RUN, _LONG_RUN = 500, 10_000
 # A loop over tiles takes about as long to compile as it takes Python to start this many blocks.

@@ -15,7 +15,6 @@ from jaxpso.methods.pareto.method import archived
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.problem import one_of_batch
 from jaxpso.runtime.job import Job
-from jaxpso.storage.columns import pack, unpack
 from jaxpso.storage.description import (
     at_revision,
     changed_values,
@@ -25,11 +24,9 @@ from jaxpso.storage.description import (
     revision,
 )
 from jaxpso.storage.digest import fingerprint
-from jaxpso.storage.files import patiently, read_decoded, write_atomically
-from jaxpso.storage.restart import restarted
-from jaxpso.storage.states import ARCHIVED_OBJECTIVES, as_states, misfit, state_columns
-from jaxpso.tracing.rounding import snapped
-from jaxpso.tracing.scores import TracedScores
+from jaxpso.storage.files import pack, patiently, read_decoded, unpack, write_atomically
+from jaxpso.storage.states import ARCHIVED_OBJECTIVES, as_states, misfit, restarted, state_columns
+from jaxpso.tracing.scores import TracedScores, snapped
 
 FORMAT = "jaxpso checkpoint"
 VERSION = 3

@@ -15,10 +15,9 @@ from jaxpso.problems.functions import Function
 from jaxpso.problems.open_bounds import anchored, bounds_for
 from jaxpso.problems.problem import Problem, as_args, as_integrality, count_problems
 from jaxpso.runtime.hardware import Devices
-from jaxpso.runtime.seeds import Seed
-from jaxpso.solve.polish import Polish
+from jaxpso.runtime.job import Seed
 from jaxpso.solve.result import Result
-from jaxpso.solve.solver import Solver
+from jaxpso.solve.solver import Polish, Solver
 
 
 def minimize(

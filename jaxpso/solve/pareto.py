@@ -1,21 +1,138 @@
 """`pareto`: the best trade-offs between several objectives."""
 
+import dataclasses
+import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
+import jax
+import numpy as np
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import one_of
+from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
-from jaxpso.methods.pareto.method import Pareto
+from jaxpso.methods.pareto.archive import pruned
+from jaxpso.methods.pareto.method import Pareto, ParetoSwarm, archived
 from jaxpso.problems.objectives import Objectives
-from jaxpso.problems.problem import Problem
-from jaxpso.runtime.hardware import Devices
-from jaxpso.runtime.seeds import Seed
-from jaxpso.solve.fronts.front import Front
-from jaxpso.solve.fronts.solver import FrontSolver
+from jaxpso.problems.problem import Problem, one_of_batch
+from jaxpso.runtime.hardware import Devices, Hardware
+from jaxpso.runtime.job import Seed
+from jaxpso.solve.fronts.front import Front, make_front
 from jaxpso.solve.minimize import as_problem
+from jaxpso.solve.result import Result, runaway
+from jaxpso.solve.solver import Solver
+from jaxpso.tracing.check import Prepared, Repair
+from jaxpso.tracing.compat import jit_call
+from jaxpso.tracing.scores import Probe, snapped
+
+
+def best_front(points: Points, size: int, places: int, hardware: Hardware) -> Points:
+    """At most `size` of the least violating points, of which none is dominated by any point.
+
+    It prunes `places` points at a time, so that many runs need no more memory than one.
+    """
+    kept = np.flatnonzero(in_front(points))
+    if len(kept) > size:
+        objectives = points.fun[kept].astype(float) / 2  # Halves have a finite range.
+        low, span = objectives.min(axis=0), np.ptp(objectives, axis=0)
+        kept = kept[
+            _thinned((objectives - low) / np.where(span > 0, span, 1), size, places, hardware)
+        ]
+    return jax.tree.map(lambda a: a[kept], points)
+
+
+def in_front(points: Points) -> np.ndarray:
+    """Which points no other dominates, among those of the least violation. Equals count once."""
+    import moocore
+
+    marked = np.isfinite(points.fun).all(axis=1)
+    if points.violation is not None:
+        marked &= points.violation <= points.violation.min(initial=np.inf)
+    if marked.any():
+        marked[marked] = moocore.is_nondominated(points.fun[marked])
+    return marked
+
+
+def _thinned(u: np.ndarray, size: int, places: int, hardware: Hardware) -> np.ndarray:
+    kept = np.arange(size)
+    for start in range(size, len(u), places - size):
+        rivals = np.r_[kept, start : min(start + places - size, len(u))]
+        padded = u[np.resize(rivals, places)].T.astype(np.float32)
+        with hardware.settings():
+            left = jit_call(pruned, padded, np.arange(places) < len(rivals), np.int32(size))
+            kept = rivals[np.flatnonzero(jax.device_get(left))]
+    return kept
+
+
+@dataclasses.dataclass
+class FrontSolver(Solver[Front]):
+    """One call of `pareto`. A run's record is of the first objective, and its archive of all."""
+
+    def _prepare(self, repairs: dict[Repair, str]) -> Prepared[Hardware]:
+        prepared = super()._prepare(repairs)
+        # On the host only a call would tell how many objectives the stored state should have.
+        if prepared.traced is None and self._store and (several := self.problem._several):
+            known = several._replace(number=self._store.objectives)
+            prepared.problem = evolve(prepared.problem, _several=known)
+        return prepared
+
+    def _report(self, so_far: Result) -> object:
+        return super()._report(self._result("running"))
+
+    def _answer_probes(self, numbers: list[int]) -> Iterator[Probe]:
+        """The best point in each objective, among all runs of these problems."""
+        points = self._points()
+        for number in numbers:
+            rows = operator.itemgetter(self.job.numbers == number)
+            own = jax.tree.map(np.concatenate, jax.tree.map(rows, points))
+            for end in np.unique(own.fun.argmin(axis=0)):
+                yield Probe(number, *jax.tree.map(operator.itemgetter(end), own))
+
+    def _outermost(self) -> Points:
+        """For each row, a point of its front that has run away, if there is one."""
+        points = self._points()
+        places = np.zeros(self.job.size, int)
+        if self.job.problem.box._region is not None:
+            far = np.array([runaway(self.job, x).any(axis=1) for x in points.x.swapaxes(0, 1)]).T
+            rows = (jax.tree.map(operator.itemgetter(row), points) for row in range(len(far)))
+            places = (far & list(map(in_front, rows))).argmax(axis=1)
+        return jax.tree.map(lambda a: a[np.arange(len(places)), places], points)
+
+    def _result(self, reason: str) -> Front | None:
+        if (outcome := self.outcome()) is None:
+            return None
+        job, points, size = self.job, self._points(), self.method.size
+        search = job.method
+        assert isinstance(search, ParetoSwarm)
+
+        def best(points: Points) -> Points:
+            return best_front(points, size, search._places, job.hardware)
+
+        record, nfev = outcome
+        own = [best(jax.tree.map(operator.itemgetter(row), points)) for row in range(job.size)]
+        merged = own
+        if self.runs > 1:
+            by_problem = (own[row : row + self.runs] for row in range(0, job.size, self.runs))
+            merged = [best(_joined(fronts, axis=0)) for fronts in by_problem]
+        far = runaway(job, self._outermost().x) & ~np.reshape(self._drifted, (-1, 1))
+        return make_front(job, record, nfev, reason, far, own, merged)
+
+    def _points(self) -> Points:
+        """Each row's archive, and any points of a batch that was cut short, `(rows, points)`."""
+        job, driver = self.job, self._sessions[0].driver
+        parts = [archived(state.swarm)] if (state := driver.state()) else []
+        if arrived := driver.arrived():
+            parts.append(Points.scored(*arrived[0], xp=np)._replace(fun=arrived[1].objectives))
+        points, boxes = _joined(parts, axis=1), one_of_batch(job.problem.box, job.numbers)
+        x = snapped(job.problem, boxes, points.x.swapaxes(0, 1)).swapaxes(0, 1)
+        return points._replace(x=x.astype(points.x.dtype))
+
+
+def _joined(batches: list[Points], axis: int) -> Points:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *batches)
+
 
 # The arguments of `minimize` that have no place here, and what to do instead.
 _REFUSED = {

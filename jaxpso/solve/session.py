@@ -9,10 +9,10 @@ import numpy as np
 from jaxpso.core.checks import LARGEST_COUNT, warn
 from jaxpso.loop import Record
 from jaxpso.runtime.block import Starts
-from jaxpso.runtime.drivers.compiled import CompiledDriver
-from jaxpso.runtime.drivers.host import HostDriver
+from jaxpso.runtime.compiled import CompiledDriver
+from jaxpso.runtime.driver import progress_bar
+from jaxpso.runtime.host import HostDriver
 from jaxpso.runtime.job import Job
-from jaxpso.runtime.progress import progress_bar
 from jaxpso.runtime.sizing import Slicer
 from jaxpso.solve.checkpoint import Checkpoint
 from jaxpso.solve.result import Result, make_result

@@ -6,7 +6,7 @@ import operator
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -16,23 +16,71 @@ from jaxpso.core.checks import real, whole
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
+from jaxpso.methods.memetic.optax_descent import GradientTransformation, OptaxDescent, is_optimizer
+from jaxpso.methods.memetic.polish import SingleDescent
 from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS, as_method
+from jaxpso.methods.protocol import Method
 from jaxpso.problems.problem import Problem, count_problems, require_room, starting_points
 from jaxpso.runtime.block import Starts
 from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
 from jaxpso.runtime.hardware import Devices, Hardware, host_memory, require_memory
-from jaxpso.runtime.job import Job
-from jaxpso.runtime.seeds import Seed, read_seed
+from jaxpso.runtime.job import Job, Seed, read_seed
 from jaxpso.runtime.sizing import check_memory
 from jaxpso.solve.checkpoint import Checkpoint
-from jaxpso.solve.polish import Polish, choose_descent, polish_job, read_polish, reserve
-from jaxpso.solve.result import best_rows, make_result
-from jaxpso.solve.runaway import only_drifted, runaway
+from jaxpso.solve.result import best_rows, make_result, only_drifted, runaway
 from jaxpso.solve.session import Session
-from jaxpso.tracing.check import MismatchError, Repair
-from jaxpso.tracing.prepared import Prepared, prepare
+from jaxpso.tracing.check import MismatchError, Prepared, Repair, prepare
 from jaxpso.tracing.schedules import trace_schedule
 from jaxpso.tracing.scores import Probe
+
+Polish: TypeAlias = bool | GradientTransformation
+
+_STEPS = 500
+_BUDGET_SHARE = 0.1
+
+
+def read_polish(polish: object) -> Polish:
+    """Check `polish`: an optimizer, or a plain truth value."""
+    if is_optimizer(polish):
+        return polish
+    is_number = isinstance(polish, int | float) or getattr(polish, "shape", None) == ()
+    if polish is None or (is_number and polish in (0, 1)):
+        return bool(polish)
+    raise TypeError(
+        f"polish must be True, False or an Optax optimizer, such as optax.adam(1e-3), "
+        f"not {polish!r}."
+    )
+
+
+def choose_descent(job: Job, polish: Polish) -> Method | None:
+    """The method that will polish this job's answers, if any will."""
+    if polish is False:
+        return None
+    if job.problem.stochastic:
+        raise ValueError("polish would chase the noise of a stochastic objective. Leave it out.")
+    optax = None if polish is True else OptaxDescent.of(polish, job.problem.box)
+    return SingleDescent(optax)._choose(job.situation(None))
+
+
+def reserve(descent: Method, search: Method, max_evaluations: int) -> int:
+    """How much of a budget the search should leave over."""
+    wanted = min(1 + _STEPS * int(descent._evaluations()), int(_BUDGET_SHARE * max_evaluations))
+    return max(0, min(wanted, max_evaluations - search.particles))
+
+
+def polish_job(job: Job, method: Method, best: Points, spare: np.ndarray) -> Job:
+    """A descent from each row's `best` point, within its `spare` evaluations."""
+    steps = np.minimum(spare - 1, _STEPS * method._evaluations()) // method._evaluations()
+    # The first step only measures the slopes where the descent starts.
+    worthwhile = (steps > 1) & np.isfinite(best.fun)
+    return dataclasses.replace(
+        job,
+        method=method,
+        iterations=np.where(worthwhile, steps, -1).astype(np.int32),
+        rules=stopping_rules(None, None, job.rules.target.dtype),
+        x0=best.x.reshape(-1, len(job.runs), 1, job.problem.dims),
+    )
+
 
 R = TypeVar("R")
 

@@ -16,15 +16,14 @@ from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.types import Json
 from jaxpso.methods.inertia import Schedule
-from jaxpso.methods.memetic.descents.optimizers import is_optimizer, optimizer_label
+from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.problem import Problem, one_of_batch
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.storage.digest import data_digest
-from jaxpso.tracing.jit import jit_call
+from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.plain import PlainCalls
-from jaxpso.tracing.rounding import ULPS, across, close, snapped
-from jaxpso.tracing.scores import Probe, TracedScores, told_scores
+from jaxpso.tracing.scores import ULPS, Probe, TracedScores, across, close, snapped, told_scores
 
 # Code cannot be compared, so functions are known by some of their values. Those may differ by
 # rounding between devices, and are stored under names that start with this.

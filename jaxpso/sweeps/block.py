@@ -12,20 +12,18 @@ from jaxpso.core.points import Points
 from jaxpso.loop import Record, State
 from jaxpso.runtime.block import Rows, Shared, Starts
 from jaxpso.runtime.budget import status_codes
-from jaxpso.runtime.drivers.compiled import CompiledDriver
-from jaxpso.runtime.drivers.driver import Compiled
-from jaxpso.runtime.drivers.host import HostDriver
+from jaxpso.runtime.compiled import CompiledDriver
+from jaxpso.runtime.driver import Compiled, Progress
 from jaxpso.runtime.hardware import Hardware
+from jaxpso.runtime.host import HostDriver
 from jaxpso.runtime.job import Job
 from jaxpso.runtime.program import Program
-from jaxpso.runtime.progress import Progress
 from jaxpso.runtime.sizing import Slicer
-from jaxpso.storage.columns import Columns, ragged, take
-from jaxpso.storage.files import save_interval
+from jaxpso.storage.files import Columns, ragged, save_interval, take
 from jaxpso.storage.states import state_columns
 from jaxpso.sweeps.plan import Group
-from jaxpso.sweeps.store.best import telling
-from jaxpso.sweeps.store.snapshots import Snapshots
+from jaxpso.sweeps.problems import telling
+from jaxpso.sweeps.store import Snapshots
 
 # The kinds of news: starting points, best points, a snapshot of runs under way, and finished rows.
 STARTS, BEST, SNAPSHOT, ROWS = b"f", b"b", b"s", b"r"

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxpso.benchmarks.catalogue import benchmark
 from jaxpso.core.checks import one_of
-from jaxpso.methods.memetic.descents.optimizers import is_optimizer, optimizer_label
+from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
 from jaxpso.methods.presets import PRESETS, as_method, configure, setting_names
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.problem import Problem, require_single
-from jaxpso.runtime.stack import partition
-from jaxpso.sweeps.table.grid import GridPoint
+from jaxpso.runtime.block import partition
+from jaxpso.sweeps.cells import GridPoint
 
 Problems = Problem | str | Iterable[Problem | str]
 Methods = Method | str | Iterable[Method | str] | Mapping[str, Method | str]

@@ -1,19 +1,279 @@
 """`sweep`: problems × methods × settings × runs."""
 
+import json
 import time
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import warn, whole
-from jaxpso.runtime.hardware import Devices
-from jaxpso.runtime.progress import Progress, progress_bar
-from jaxpso.runtime.seeds import Seed
-from jaxpso.sweeps.inputs import Methods, Problems, read_methods, read_problems, require_known
-from jaxpso.sweeps.store.folder import Location
-from jaxpso.sweeps.sweeper import Sweeper
-from jaxpso.sweeps.table.grid import Grid, read_grid
+from jaxpso.core.pytree import evolve
+from jaxpso.loop import DEFAULT_ITERATIONS
+from jaxpso.methods.inertia import Schedule
+from jaxpso.methods.protocol import Method
+from jaxpso.problems.problem import Problem
+from jaxpso.runtime.budget import evaluation_limit, stopping_rules
+from jaxpso.runtime.driver import Progress, progress_bar
+from jaxpso.runtime.hardware import Devices, Hardware
+from jaxpso.runtime.job import Seed, read_seed
+from jaxpso.runtime.program import Program
+from jaxpso.storage.description import describe, difference
+from jaxpso.sweeps.cells import Grid, GridPoint, label_grid, read_grid
+from jaxpso.sweeps.description import (
+    CHOSEN_COLUMNS,
+    Description,
+    Revisions,
+    newest_revisions,
+    problem_key,
+    with_revisions,
+)
+from jaxpso.sweeps.fill import Filling
+from jaxpso.sweeps.folder import Folder, Location
+from jaxpso.sweeps.hosts import ProcessGroup, raising_on_sigterm
+from jaxpso.sweeps.inputs import (
+    Methods,
+    Problems,
+    make_cells,
+    read_methods,
+    read_problems,
+    require_known,
+)
+from jaxpso.sweeps.plan import Plan, Steady
+from jaxpso.sweeps.problems import SweptProblem
+from jaxpso.sweeps.store import Store, finished_revisions, held_sweeps
+from jaxpso.sweeps.table import Table, TableLayout
+from jaxpso.tracing.schedules import trace_schedule
+
+# What NumPy spends on each small array, in numbers.
+_ARRAY_OVERHEAD = 30
+
+
+class RevisionError(Exception):
+    """A call's earlier sweeps came from a stored revision of a method, which lacks the next one.
+
+    The caller should begin again. The same `Sweeper` then takes the present revision throughout.
+    """
+
+
+class Sweeper:
+    """Runs sweeps on these problems until `held` is closed. The arguments are those of `sweep`.
+
+    After Ctrl-C, `run` gives the rows that are finished, and `interrupted` is true.
+    """
+
+    def __init__(
+        self,
+        held: ExitStack,
+        problems: list[Problem],
+        limits: dict[str, Any],
+        *,
+        seed: Seed,
+        dtype: DTypeLike | None,
+        devices: Devices,
+        out: Location | None,
+        columns: Sequence[str] = (),
+    ) -> None:
+        self._held, self.processes = held, held.enter_context(ProcessGroup())
+        if out is not None or self.processes.size > 1:
+            held.enter_context(raising_on_sigterm())
+        # A back end that starts waits only two minutes for those of the other processes.
+        self.processes.meet()
+        self.hardware = Hardware.find(devices, dtype)
+        self._limits = limits | {"max_evaluations": evaluation_limit(limits["max_evaluations"])}
+        if limits["iterations"] is None and limits["max_evaluations"] is None:
+            self._limits["iterations"] = DEFAULT_ITERATIONS
+        self._rules = stopping_rules(limits["target"], limits["stall"], np.dtype(float))
+        self._folder, self._locked = None if out is None else Folder(out), False
+        agreed = self.processes.on_first(
+            lambda: json.dumps(self._continued(seed, columns)).encode()
+        )
+        self.seed, self._columns = json.loads(agreed)
+        if isinstance(seed, int | np.integer):
+            self.seed = read_seed(seed)
+        sampled = out is not None or self.processes.size > 1
+        # Several processes compare their descriptions with each other, so each measures its own.
+        sweeps = held_sweeps(self._folder) if self._folder and self.processes.size == 1 else []
+        stored = [problem for sweep in sweeps for problem in sweep["problems"]]
+        self._objectives = [
+            SweptProblem(p, self.hardware, sampled=sampled, stored=stored) for p in problems
+        ]
+        self._programs: dict[Hashable, Program] = {}
+        self._revisions: dict[str, int] = {}
+        self.compile_seconds, self.interrupted = 0.0, False
+
+    def _continued(self, seed: Seed, columns: Sequence[str]) -> tuple[int, list[str]]:
+        """The seed and the optional columns, as far as a folder has settled them."""
+        if not (self._folder and (stored := held_sweeps(self._folder))):
+            return read_seed(seed), list(columns)
+        kept = [name for name in CHOSEN_COLUMNS if name in stored[0]["optional columns"]]
+        for name in (name for name in columns if name not in kept):
+            raise ValueError(
+                f"{self._folder.path} holds a different sweep ({CHOSEN_COLUMNS[name]}: False "
+                f"there, but True here). Its runs kept no {name}: leave that out, or use another "
+                "folder."
+            )
+        return stored[0]["seed"] if seed is None else read_seed(seed), kept
+
+    def run(
+        self,
+        methods: dict[str, Method],
+        points: list[GridPoint],
+        runs: range,
+        progress: Callable[[int], Progress] = lambda _: Progress(),
+        *,
+        among: Sequence[int] | None = None,
+        steady: Steady | None = None,
+    ) -> Table:
+        """One sweep, on the problems at the positions `among` or on all.
+
+        `progress(evaluations ahead)` gives whom to tell of them as they are made.
+        """
+        objectives = self._objectives if among is None else [self._objectives[i] for i in among]
+        cells = make_cells(methods.values(), points)
+        sweep, newest = self._settle_revisions(self._describe(objectives, methods, points, runs))
+        layout = TableLayout([sweep], newest=newest)
+        cells = self._with_traced_schedules(
+            [cells[position] for position in layout.origins.values()]
+        )
+
+        def plan() -> Plan:
+            return Plan(
+                [objective.problem for objective in objectives],
+                [objective.traced for objective in objectives],
+                cells,
+                runs,
+                self.seed,
+                self._rules,
+                self.hardware,
+                self._limits["iterations"],
+                self._limits["max_evaluations"],
+                tuple(self._columns),
+                steady,
+            )
+
+        first = plan()
+        sweep["starts"] = _starts(first, layout)
+        table = Table(layout, _array_bytes(first))
+        self._agree(sweep)
+        store, stored = self._open(table, objectives), self._folder is not None
+        filling = Filling(table, objectives, store, stored, self.processes, self._programs)
+        while filling.unfinished and not self.interrupted:
+            if first.traced != [objective.traced for objective in objectives]:
+                first = plan()
+            self.interrupted = not filling.fill(first, progress)
+        self.compile_seconds += filling.compile_seconds
+        return table
+
+    def _with_traced_schedules(self, cells: list[Method]) -> list[Method]:
+        """Trace each schedule once, however many cells have it."""
+        schedules: dict[int, Schedule] = {}
+
+        def traced(cell: Method) -> Method:
+            if (function := getattr(getattr(cell, "inertia", None), "function", None)) is None:
+                return cell
+            if id(function) not in schedules:
+                schedules[id(function)] = vars(trace_schedule(cell, self.hardware))["inertia"]
+            return evolve(cell, inertia=schedules[id(function)])
+
+        return list(map(traced, cells))
+
+    def _describe(
+        self,
+        objectives: list[SweptProblem],
+        methods: dict[str, Method],
+        points: list[GridPoint],
+        runs: range,
+    ) -> Description:
+        """Everything that decides the rows."""
+        constrained = any(objective.problem._constraints for objective in objectives)
+        with self.hardware.caller.applied():
+            labels, objects = label_grid(points)
+            sweep = {
+                "problems": [objective.description for objective in objectives],
+                "known": [objective.known() for objective in objectives],
+                "methods": [{"name": name, **describe(method)} for name, method in methods.items()],
+                "grid": labels,
+                "grid objects": objects,
+                "runs": len(runs),
+                "first run": runs.start,
+                "seed": self.seed,
+                **{name: describe(limit) for name, limit in self._limits.items()},
+                "dtype": self.hardware.dtype.name,
+                "optional columns": ["violation"] * constrained + self._columns,
+            }
+        return json.loads(json.dumps(sweep))
+
+    def _settle_revisions(self, asked: Description) -> tuple[Description, Revisions]:
+        """The sweep whose rows to give, and the newest revisions that its folder will hold.
+
+        A method's rows are those of a stored revision if that has them all, and else of this one.
+        """
+        finished, stored = json.loads(self.processes.on_first(lambda: self._survey(asked)))
+        for name, present in newest_revisions([asked]).items():
+            possible = [*finished.get(name, ()), present]
+            if self._revisions.setdefault(name, possible[0]) not in possible:
+                self._revisions[name] = present
+                raise RevisionError(name)
+        newest = {name: max(n, stored.get(name, n)) for name, n in self._revisions.items()}
+        return with_revisions(asked, self._revisions), newest
+
+    def _survey(self, asked: Description) -> bytes:
+        """The folder's `finished_revisions` and its newest ones, as JSON."""
+        if not self._folder:
+            return b"[{}, {}]"
+        if not self._locked:
+            self._held.enter_context(self._folder.writing())
+            self._locked = True
+        held = held_sweeps(self._folder)
+        finished = finished_revisions(self._folder, held, asked)
+        return json.dumps([finished, newest_revisions(held)]).encode()
+
+    def _agree(self, sweep: Description) -> None:
+        if self.processes.size > 1:
+            first = json.loads(self.processes.on_first(lambda: json.dumps(sweep).encode()))
+            if found := difference(first, sweep):
+                raise ValueError(
+                    f"Process 0 was given another sweep ({found}). Make the same call."
+                )
+            self.processes.meet()
+
+    def _open(self, table: Table, objectives: list[SweptProblem]) -> Store | None:
+        """Only process 0 needs to see the folder."""
+        store = None
+        if self._folder and self.processes.index == 0:
+            store = Store(self._folder, table, objectives)
+        repairs = self.processes.on_first(
+            lambda: json.dumps([o.prepared.repairs for o in objectives]).encode()
+        )
+        for objective, own in zip(objectives, json.loads(repairs), strict=True):
+            objective.repair(own)
+        return store
+
+
+def _starts(plan: Plan, layout: TableLayout) -> dict[str, int]:
+    """The evaluations of iteration 0, for each method and problem."""
+    names, problems = [key.method for key in layout.cells], list(layout.problems.values())
+    starts: dict[str, int] = {}
+    for choice in plan.choices:
+        pairs = zip(choice.cells, choice.methods, strict=True)
+        for name, method in {names[cell]: method for cell, method in pairs}.items():
+            starts |= {
+                f"{name}/{problem_key(problems[p])}": method.particles for p in choice.problems
+            }
+    return starts
+
+
+def _array_bytes(plan: Plan) -> int:
+    """The most memory that a row's optional columns take."""
+    longest = max(int(choice.iterations.max()) for choice in plan.choices)
+    lengths = {"x": max(problem.dims for problem in plan.problems), "history": longest}
+    return (
+        sum(lengths[name] + _ARRAY_OVERHEAD for name in plan.extras) * plan.hardware.dtype.itemsize
+    )
 
 
 def sweep(

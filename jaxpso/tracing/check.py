@@ -1,27 +1,37 @@
-"""The one check that a search has seen the values of the user's function.
+"""The one check that a search has seen the values of the user's function, and its repairs.
 
 Three things are compared at a point: what the search *saw*, in its compiled and batched program;
 what the *trace* gives on its own; and what a *plain* call gives, on the arguments as they were
 passed. Where two differ by more than rounding, the pair tells the cause, and the cause the repair.
 """
 
+import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from typing import Generic, Literal, TypeVar
 
 import numpy as np
 
+from jaxpso.core.checks import warn
+from jaxpso.core.pytree import evolve
 from jaxpso.problems.data import named_arrays
 from jaxpso.problems.functions import UntraceableError
 from jaxpso.problems.losses import GapError
 from jaxpso.problems.problem import Problem
 from jaxpso.tracing import precision
-from jaxpso.tracing.context import Context
 from jaxpso.tracing.graph import is_users
-from jaxpso.tracing.rounding import across, close, snapped
-from jaxpso.tracing.scores import Probe, TracedScores, as_ranked, plain_scores
-from jaxpso.tracing.tracer import functions, trace_problem
+from jaxpso.tracing.scores import (
+    Probe,
+    TracedScores,
+    across,
+    as_ranked,
+    close,
+    plain_scores,
+    snapped,
+)
+from jaxpso.tracing.settings import Context
+from jaxpso.tracing.tracer import functions, runs_on_host_by_request, trace_problem
 
 # How many problems of a batch are checked besides the suspects, and at how many fixed points.
 _SAMPLES = 3
@@ -197,3 +207,71 @@ class TraceCheck:
             return f"a violation of {found[at]:.7g} where it gives {expected[at]:.7g}"
         sides = (self._problem._all_signed(side[:at]) for side in (found, expected))
         return " where it gives ".join(", ".join(f"{a:.7g}" for a in side) for side in sides)
+
+
+C = TypeVar("C", bound=Context)
+
+_NOTICES: dict[Repair, str] = {
+    "unbatched": "Evaluating one point at a time and without jaxpso's compiler options, which is "
+    "slower. {}",
+    "float64": 'Computing in float64. {} Pass dtype="float64", or shift and rescale the data.',
+    "host": "Running on the host, one point at a time, which is slow. {}",
+}
+
+
+@dataclasses.dataclass
+class Prepared(Generic[C]):
+    """A problem for the length of one call.
+
+    Attributes:
+        problem: As the user gave it.
+        context: As the user chose it, or in float64 if the data need that.
+        traced: The problem with its functions traced, or None if they are called from Python.
+        check: What compares the two, if there are two.
+        repairs: The reason for each repair that is in force, in the order they were made.
+    """
+
+    problem: Problem
+    context: C
+    traced: Problem | None
+    check: TraceCheck | None
+    repairs: dict[Repair, str]
+    _warned: bool = False
+
+    def warn_once(self) -> None:
+        """Tell the user of the last repair. Call this once the problem has shown that it runs."""
+        if self.repairs and not self._warned:
+            self._warned, (repair, reason) = True, list(self.repairs.items())[-1]
+            warn(_NOTICES[repair].format(reason))
+
+
+def prepare(
+    problem: Problem,
+    context: C,
+    repairs: Mapping[Repair, str] | None = None,
+    *,
+    fixed_dtype: bool = False,
+) -> Prepared[C]:
+    """Trace and check a problem, with these repairs and any more that it turns out to need."""
+    repairs = dict(repairs or {})
+    while True:
+        if "float64" in repairs and context.dtype != np.float64:
+            context = _widened(context, repairs["float64"], fixed_dtype)
+        if "host" in repairs or runs_on_host_by_request(problem, context):
+            return Prepared(problem, context, None, None, repairs)
+        try:
+            traced = evolve(trace_problem(problem, context), _unbatched="unbatched" in repairs)
+            check = TraceCheck(problem, traced, context)
+            check.before_search()
+            return Prepared(problem, context, traced, check, repairs)
+        except UntraceableError as error:
+            repairs["host"] = str(error)
+        except MismatchError as error:
+            repairs[error.repair] = str(error)
+
+
+def _widened(context: C, reason: str, fixed_dtype: bool) -> C:
+    if fixed_dtype or not context.has_float64:
+        where = "" if context.has_float64 else ' and devices="cpu"'
+        raise ValueError(f'{reason} Pass dtype="float64"{where}, or shift and rescale the data.')
+    return context.in_float64()

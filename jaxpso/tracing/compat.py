@@ -1,5 +1,6 @@
-"""Where the supported versions of JAX differ, from 0.7.2 on. For XLA's compiler, see `cpu.py`."""
+"""JAX's settings and caches, as its versions from 0.7.2 on have them. For XLA, see `cpu.py`."""
 
+import functools
 import gc
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -11,6 +12,10 @@ import numpy as np
 from jax._src import dtypes
 from jax._src import mesh as meshes
 from jax.sharding import AxisType, Mesh
+from jax.stages import Wrapped
+from jax.tree_util import PyTreeDef
+
+from jaxpso.core.types import PyTree
 
 # The library's caches that hold traced functions.
 TRACE_CACHES: list[Callable[[], None]] = []
@@ -61,3 +66,21 @@ def forget_traces() -> None:
     for clear in TRACE_CACHES:
         clear()
     gc.collect()
+
+
+_CACHED_CALLS = 48
+
+
+def jit_call(function: Callable[..., PyTree], *args: PyTree, shapes_only: bool = False) -> PyTree:
+    """`jax.jit(function)(*args)`, but forgetting old objectives."""
+    leaves, structure = jax.tree.flatten(args)
+    jitted = _jitted(function, structure)
+    return jitted.trace(leaves).out_info if shapes_only else jitted(leaves)
+
+
+@functools.lru_cache(_CACHED_CALLS)
+def _jitted(function: Callable[..., PyTree], structure: PyTreeDef) -> Wrapped:
+    return jax.jit(lambda leaves: function(*structure.unflatten(leaves)))
+
+
+TRACE_CACHES.append(_jitted.cache_clear)

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxpso.core.arrays import as_array
 from jaxpso.core.pytree import Opaque
 from jaxpso.core.types import AnyArray, PyTree
+from jaxpso.problems.data import as_array
 
 # A float that these take can be an argument at no cost. A power or a divisor is better known.
 _ARITHMETIC = {"add", "sub", "mul", "max", "min", "lt", "le", "gt", "ge", "broadcast_in_dim"}

@@ -9,24 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso.core.arrays import unmasked
 from jaxpso.core.types import AnyArray, PyTree
 from jaxpso.problems.constraints import Limited
-from jaxpso.problems.data import as_arrays, has_mask, nan_under_masks, needs_conversion
+from jaxpso.problems.data import as_arrays, has_mask, nan_under_masks, needs_conversion, unmasked
 from jaxpso.problems.functions import (
     FOR_VECTORS,
     BadValueError,
     Function,
+    HostFunction,
     one_number,
     residual_rows,
     residual_vector,
 )
-from jaxpso.problems.hosted import HostFunction
 from jaxpso.problems.losses import GapError
 from jaxpso.problems.problem import Details, Problem
-from jaxpso.tracing.context import Context
 from jaxpso.tracing.graph import to_host
-from jaxpso.tracing.settings import Settings
+from jaxpso.tracing.settings import Context, Settings
 
 # What the objective gave for one point: its value, its objectives, or in a fit its residuals.
 Found = float | np.ndarray

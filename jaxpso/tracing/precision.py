@@ -6,14 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpso.core.arrays import as_array
 from jaxpso.core.pytree import evolve
-from jaxpso.problems.data import as_arrays, named_arrays
+from jaxpso.problems.data import as_array, as_arrays, named_arrays
 from jaxpso.problems.functions import Function
 from jaxpso.problems.problem import Problem, one_of_batch
-from jaxpso.tracing.context import Context
-from jaxpso.tracing.rounding import across, snapped
-from jaxpso.tracing.scores import Probe, TracedScores, plain_scores
+from jaxpso.tracing.scores import Probe, TracedScores, across, plain_scores, snapped
+from jaxpso.tracing.settings import Context
 
 BOUNDS = "the bounds"
 _FLOAT32, _LARGEST_INTEGER = np.finfo(np.float32), np.iinfo(np.int32).max

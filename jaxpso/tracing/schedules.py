@@ -15,8 +15,8 @@ from jaxpso.core.types import PyTree
 from jaxpso.methods.inertia import Schedule
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.functions import UntraceableError
-from jaxpso.tracing.context import Context
 from jaxpso.tracing.graph import Graph, content
+from jaxpso.tracing.settings import Context
 from jaxpso.tracing.tracer import trace_now
 
 _SCHEDULE_SAMPLES = (0, 1, 7, 100, 5000)

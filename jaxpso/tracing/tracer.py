@@ -10,19 +10,42 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxpso.core.pytree import evolve
+from jaxpso.core.pytree import evolve, pytree, static
 from jaxpso.core.reach import arrays_within_reach
 from jaxpso.core.types import PyTree
 from jaxpso.problems.box import Box, cast_box
-from jaxpso.problems.data import as_arrays, has_long_list, needs_conversion
-from jaxpso.problems.each import Each
-from jaxpso.problems.functions import Function, UntraceableError
-from jaxpso.problems.hosted import HostFunction
+from jaxpso.problems.data import Each, as_arrays, has_long_list, needs_conversion
+from jaxpso.problems.functions import Function, HostFunction, UntraceableError
 from jaxpso.problems.problem import Problem, one_of_batch
 from jaxpso.tracing import compat
-from jaxpso.tracing.context import Context
 from jaxpso.tracing.graph import Graph, constants, content, equations, is_users, to_host, trace
-from jaxpso.tracing.traced import TracedFunction
+from jaxpso.tracing.settings import Context
+
+
+@pytree
+class TracedFunction:
+    """Stands in for a `Function` in a compiled program, and holds none of the user's objects.
+
+    `own` are the arguments marked by `each`: all problems' entries, or inside a program, one's.
+    """
+
+    graph: Graph = static()
+    numbers: list[PyTree]
+    common: PyTree
+    own: PyTree
+
+    def trace(self, x: PyTree, key: Array | None = None) -> Array:
+        """The value at a traced `x`."""
+        numbers, inputs = jax.tree.map(jnp.asarray, (self.numbers, (x, key, self.common, self.own)))
+        return self.graph(numbers, *jax.tree.leaves(inputs))
+
+
+def single(problem: Problem, number: int) -> Problem:
+    """One problem of a traced batch."""
+    objective = problem._objective
+    if isinstance(objective, TracedFunction):
+        objective = evolve(objective, own=jax.tree.map(lambda a: a[number], objective.own))
+    return evolve(problem, box=one_of_batch(problem.box, number), _objective=objective, _count=None)
 
 
 def runs_on_host_by_request(problem: Problem, context: Context) -> bool:

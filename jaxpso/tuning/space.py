@@ -11,9 +11,9 @@ import numpy as np
 from jaxpso.core.checks import real
 from jaxpso.methods.protocol import Method
 from jaxpso.problems.spaces import Choice, Log
+from jaxpso.sweeps.cells import GridPoint
 from jaxpso.sweeps.inputs import make_cells, require_known, settings_of
-from jaxpso.sweeps.padding import structure
-from jaxpso.sweeps.table.grid import GridPoint
+from jaxpso.sweeps.plan import structure
 
 # Values are rounded to about this share of their range, so that they are short to write down.
 _RESOLUTION = 1e-3

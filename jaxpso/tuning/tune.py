@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +14,52 @@ from jax.typing import DTypeLike
 from jaxpso.core.checks import warn, whole
 from jaxpso.methods.inertia import Inertia, as_inertia
 from jaxpso.methods.protocol import Method
+from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices
-from jaxpso.runtime.progress import Progress, progress_bar
-from jaxpso.runtime.seeds import Seed
+from jaxpso.runtime.job import Seed
+from jaxpso.sweeps.cells import GridPoint
+from jaxpso.sweeps.folder import Location
 from jaxpso.sweeps.inputs import Problems, make_cells, read_methods, read_problems, settings_of
-from jaxpso.sweeps.padding import trials_of
-from jaxpso.sweeps.plan import Steady
-from jaxpso.sweeps.store.folder import Location
-from jaxpso.sweeps.sweeper import RevisionError, Sweeper
-from jaxpso.sweeps.table.grid import GridPoint
-from jaxpso.sweeps.table.table import Table, merged
+from jaxpso.sweeps.plan import Steady, trials_of
+from jaxpso.sweeps.sweep import RevisionError, Sweeper
+from jaxpso.sweeps.table import Table, merged
 from jaxpso.tuning.paired import Comparison, losses, median, signed_rank, signs
 from jaxpso.tuning.race import places, races
 from jaxpso.tuning.space import Space
-from jaxpso.tuning.study import Study
+
+_LEVEL = 0.05
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """The outcome of `tune`.
+
+    Attributes:
+        best: The winner's settings.
+        method: The method with those settings, for `minimize` or `sweep`.
+        table: Every run, as `sweep` would list it. The final comparison's runs are numbered from
+            0, and those of the races from 1,000,000.
+        comparison: The winner against the method as it was given, run for run, on seeds that no
+            race has used. None after Ctrl-C.
+    """
+
+    best: dict[str, Any]
+    method: Method
+    table: pd.DataFrame
+    comparison: Comparison | None
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self.best.items())
+        head = f"Best after {len(self.table):,} runs: {settings}"
+        if (test := self.comparison) is None:
+            return f"{head}\nInterrupted before the comparison with the defaults."
+        verdict = "Better than" if test.z < 0 else "Worse than"
+        verdict = verdict if test.p_value < _LEVEL else "Cannot be told from"
+        return (
+            f"{head}\n{verdict} the defaults on fresh seeds: {test.better:,} runs won, "
+            f"{test.worse:,} lost and {test.ties:,} tied (p = {test.p_value:.2g})."
+        )
+
 
 # The races' runs are numbered from here, so a later sweep with the same seed has fresh ones too.
 FIRST_RACED_RUN = 1_000_000

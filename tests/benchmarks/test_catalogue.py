@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso.benchmarks.arrays import in_numpy
 from jaxpso.benchmarks.catalogue import CATALOGUE
+from jaxpso.benchmarks.functions import in_numpy
 
 KEY = jax.random.key(0)
 

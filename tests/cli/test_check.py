@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import pytest
 
 from jaxpso.cli import check, main
-from jaxpso.runtime.policy import POLICIES
+from jaxpso.runtime.hardware import POLICIES
 from jaxpso.solve.checkpoint import Checkpoint
 
 

@@ -5,9 +5,8 @@ import pytest
 import jaxpso
 from jaxpso.benchmarks.catalogue import CATALOGUE
 from jaxpso.cli import main
+from jaxpso.cli.arguments import grid_values, read_problems
 from jaxpso.cli.parser import make_parser
-from jaxpso.cli.problems import read_problems
-from jaxpso.cli.values import grid_values
 from jaxpso.methods.presets import PRESETS
 
 

@@ -9,9 +9,9 @@ import jaxpso
 from jaxpso.core.draws import Draws
 from jaxpso.core.linalg import in_turn
 from jaxpso.core.points import Points
+from jaxpso.core.pytree import when
 from jaxpso.methods.auto.equalities import LinearEqualities, linear_equalities
 from jaxpso.methods.auto.noise import RunningMoments
-from jaxpso.methods.auto.skipping import when
 from jaxpso.methods.moves import prepare
 
 

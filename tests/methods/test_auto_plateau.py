@@ -9,7 +9,7 @@ from scipy.stats import binom
 
 import jaxpso
 from jaxpso.core.points import Points
-from jaxpso.methods.auto.plateau import Plateau
+from jaxpso.methods.auto.search import Plateau
 
 BOX, CENTRE, RUNS = [(-5, 5)] * 4, np.linspace(-4, 3, 4), 60
 # The budgets of the portfolio and of the surrogate search, each with the squared radius of a dip.

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxpso.core import linalg as linear
-from jaxpso.methods.memetic.descents import qp
-from jaxpso.methods.memetic.descents.differences import Stencil, _differences, _neighbours
-from jaxpso.methods.memetic.descents.state import Frame
+from jaxpso.methods.memetic import sqp
+from jaxpso.methods.memetic.descent import Frame
+from jaxpso.methods.memetic.differences import Stencil, _differences, _neighbours
 from jaxpso.tracing.compat import setting
 
 
@@ -28,11 +28,11 @@ def test_linear_systems(size, x64):
 
 
 def test_quadratic_programs_end_where_slsqp_does(x64):
-    rng, minimum = np.random.default_rng(0), jax.jit(qp.minimum)
+    rng, minimum = np.random.default_rng(0), jax.jit(sqp.solve_quadratic)
     low, high = np.array([-np.inf, 0.3, -0.2, *[-1] * 5]), np.array([0.1, 0.3, np.inf, *[1] * 5])
     for _ in range(20):
         h, g, normals = positive_definite(rng, 5), 5 * rng.normal(size=5), rng.normal(size=(5, 3))
-        found, _ = minimum(qp.QuadraticProgram(h, g, normals, low, high), np.zeros(8))
+        found, _ = minimum(sqp.QuadraticProgram(h, g, normals, low, high), np.zeros(8))
         limits = [
             scipy.optimize.LinearConstraint(*r) for r in zip(normals.T, low, high, strict=False)
         ]

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.methods.pareto.archive import ParetoArchive
+from jaxpso.methods.pareto.archive import ParetoArchive, pruned
 from jaxpso.methods.pareto.contributions import REFERENCE, contributions
-from jaxpso.methods.pareto.pruning import pruned
-from jaxpso.methods.pareto.shares import Shares
+from jaxpso.methods.pareto.trials import Shares
 
 SEEDS = st.integers(0, 2**31)
 COUNT = 24

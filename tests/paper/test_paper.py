@@ -4,12 +4,12 @@ import pytest
 
 import jaxpso
 from jaxpso.cli import main
-from jaxpso.paper import published, tables
+from jaxpso.paper import published, reproduce
 from jaxpso.paper.protocol import Selection, experiments
 
 
 def test_the_wilcoxon_tables_follow_from_the_papers_means():
-    tests = tables.wilcoxon(Selection().cells(11, 18))
+    tests = reproduce.wilcoxon(Selection().cells(11, 18))
     assert len(tests) == 8
     for name in ("better", "worse", "ties"):
         assert tests[name].tolist() == tests[f"{name}_paper"].tolist()
@@ -29,7 +29,7 @@ def test_immediate_runs_land_on_the_papers_cells():
     selection = Selection(tables=("12", "16"), problems=("rastrigin", "sphere"))
     (experiment,) = experiments(selection)
     runs = jaxpso.sweep(experiment.problems, experiment.methods, iterations=1500, dtype="float64")
-    cells = tables.agreement(runs, selection.cells(11, 18)).set_index(["problem", "method"])
+    cells = reproduce.agreement(runs, selection.cells(11, 18)).set_index(["problem", "method"])
     assert cells["agrees"].tolist() == [True] * 8
     # The rule passes any two means below 1e-12, so Sphere's depth is held to the paper's too.
     depth = np.log10(cells.loc["sphere", ["best", "best_paper"]].astype(float))

@@ -12,12 +12,12 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import jaxpso
 from jaxpso.core.pytree import evolve
 from jaxpso.loop import begin, iterate
-from jaxpso.methods.memetic.descents.single import SingleDescent
+from jaxpso.methods.memetic.polish import SingleDescent
 from jaxpso.methods.moves import prepare
 from jaxpso.methods.presets import PRESETS
 from jaxpso.methods.protocol import Situation
 from jaxpso.runtime import hardware, program
-from jaxpso.runtime.policy import POLICIES
+from jaxpso.runtime.hardware import POLICIES
 from jaxpso.tracing.graph import equations
 
 CPU = POLICIES["cpu"]

@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.cli.elementary import elementary
+from jaxpso.cli.check import elementary
 from jaxpso.runtime import block, cpu, hardware, sizing
 from jaxpso.runtime.budget import stopping_rules
-from jaxpso.runtime.policy import POLICIES
-from jaxpso.runtime.seeds import read_seed, run_keys
+from jaxpso.runtime.hardware import POLICIES
+from jaxpso.runtime.job import read_seed, run_keys
 from jaxpso.tracing import compat
 
 

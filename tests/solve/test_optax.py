@@ -11,7 +11,7 @@ import scipy.optimize
 from helpers import BOX, Spy, run_python, sphere
 
 import jaxpso
-from jaxpso.methods.memetic.descents.optimizers import optimizer_label
+from jaxpso.methods.memetic.optax_descent import optimizer_label
 
 slow = pytest.mark.slow
 START = {"w": np.array([-1.2, 1.0, 0.7]), "b": np.array(0.4)}
@@ -236,7 +236,7 @@ def test_a_label_is_the_same_in_another_process():
     made = "[optax.lbfgs(), optax.adam(optax.cosine_decay_schedule(0.1, 9))]"
     code = f"""
         import optax
-        from jaxpso.methods.memetic.descents.optimizers import optimizer_label
+        from jaxpso.methods.memetic.optax_descent import optimizer_label
         print(list(map(optimizer_label, {made})))
     """
     assert run_python(code).strip() == str(list(map(optimizer_label, eval(made))))

@@ -101,6 +101,6 @@ def test_ctrl_c_gives_the_best_so_far():
 def test_a_bar_appears_on_long_work_only(capsys, monkeypatch):
     solve(iterations=5)
     assert not capsys.readouterr().err
-    monkeypatch.setattr("jaxpso.runtime.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxpso.runtime.driver._QUIET_SECONDS", 0)
     solve(iterations=5)
     assert "%|" in capsys.readouterr().err

@@ -12,7 +12,7 @@ from helpers import BOX, sphere
 import jaxpso
 from jaxpso.runtime.program import Program
 from jaxpso.storage import files
-from jaxpso.sweeps.store.folder import Folder
+from jaxpso.sweeps.folder import Folder
 
 
 def sweep(out, fun=sphere, **changes):

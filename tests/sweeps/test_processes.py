@@ -14,7 +14,7 @@ OPTIONS = {"grid": {"c1": [1, 1.5]}, "runs": 8, "iterations": 40, "dtype": "floa
 START = f"""
     import functools, os, signal, sys, time, warnings, jax, jaxpso
     from jaxpso.sweeps import block
-    from jaxpso.sweeps.store import folder
+    from jaxpso.sweeps import folder
     out, *cluster = sys.argv[1:]
     if cluster:
         address, process = cluster[0], int(cluster[1])
@@ -26,7 +26,7 @@ START = f"""
 KILLED = """
     # However fast the machine, store runs under way and then wait to be killed.
     jaxpso.runtime.hardware.cores = lambda: 1
-    from jaxpso.runtime.drivers.driver import Driver
+    from jaxpso.runtime.driver import Driver
     block.SNAPSHOT_SECONDS, advance = 0, Driver.advance
     Driver.advance = lambda self, slicer, most: (
         advance(self, slicer, 10) if self.left(self.record()).max() > 20 else time.sleep(300)

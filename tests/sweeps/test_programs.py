@@ -14,9 +14,9 @@ from scipy.optimize import LinearConstraint
 
 import jaxpso
 from jaxpso.methods.clus import TILE
-from jaxpso.runtime.policy import POLICIES, Policy
+from jaxpso.runtime.hardware import POLICIES, Policy
 from jaxpso.sweeps import execute
-from jaxpso.sweeps.padding import buckets, is_tiled
+from jaxpso.sweeps.plan import buckets, is_tiled
 
 SPHERE = jaxpso.Problem(sphere, BOX)
 SMALL_BLOCKS = Policy(fewest_coordinates=1, fewest_tiled=1, own_memory=False)
@@ -117,7 +117,7 @@ def test_work_goes_round_by_round_over_the_values_of_max_t(monkeypatch, computed
 def test_an_accelerator_works_while_the_next_program_compiles(monkeypatch, computed, capsys):
     """The second program only gets ready once all the runs of the first have begun."""
     monkeypatch.setitem(POLICIES, "cpu", dataclasses.replace(SMALL_BLOCKS, own_memory=True))
-    monkeypatch.setattr("jaxpso.runtime.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxpso.runtime.driver._QUIET_SECONDS", 0)
     fit, begun_before = execute.fit_program, []
 
     def held_back(hardware, shared, *args, **options):
@@ -149,7 +149,7 @@ def test_an_error_of_the_compiler_reaches_the_caller(monkeypatch):
 
 CACHED = """
     import sys, jax, jax.numpy as jnp, jaxpso
-    from jaxpso.runtime.drivers.driver import Driver
+    from jaxpso.runtime.driver import Driver
     cache, out, stop_after = sys.argv[1:]
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -10,7 +10,7 @@ from helpers import BOX, bowl, sphere
 from scipy.optimize import LinearConstraint
 
 import jaxpso
-from jaxpso.runtime.policy import POLICIES, Policy
+from jaxpso.runtime.hardware import POLICIES, Policy
 
 SPHERE = jaxpso.Problem(sphere, BOX)
 

@@ -12,7 +12,7 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxpso
 from jaxpso import each
-from jaxpso.runtime import policy
+from jaxpso.runtime import hardware
 
 OPTIONS = {"method": "riw-pso", "iterations": 150}
 STEPS = np.arange(40)
@@ -155,7 +155,7 @@ def test_where_the_precision_cannot_change_such_data_are_refused(monkeypatch):
     with pytest.raises(ValueError, match=r'args\[0\].*Pass dtype="float64", or'):
         jaxpso.sweep(problem)
     monkeypatch.setitem(
-        policy.POLICIES, "cpu", dataclasses.replace(policy.POLICIES["cpu"], float64=False)
+        hardware.POLICIES, "cpu", dataclasses.replace(hardware.POLICIES["cpu"], float64=False)
     )
     with pytest.raises(ValueError, match='dtype="float64" and devices="cpu"'):
         jaxpso.minimize(problem)

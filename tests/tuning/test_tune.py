@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.sweeps import sweeper
+from jaxpso.sweeps.fill import Filling
 from jaxpso.tuning.race import _best_first, places, races
 from jaxpso.tuning.space import Space
 from jaxpso.tuning.tune import _criteria, _share_out
@@ -45,9 +45,9 @@ def test_the_winner_beats_bad_defaults_on_seeds_that_no_race_used(tuned):
 
 
 def test_interrupted_and_resumed_equals_unbroken(tuned, tmp_path, monkeypatch, computed, programs):
-    fill, calls = sweeper.Filling.fill, iter(range(3))
+    fill, calls = Filling.fill, iter(range(3))
     with monkeypatch.context() as patch:
-        patch.setattr(sweeper.Filling, "fill", lambda *a: next(calls) < 2 and fill(*a))
+        patch.setattr(Filling, "fill", lambda *a: next(calls) < 2 and fill(*a))
         with pytest.warns(UserWarning, match="only the leaders so far"):
             cut = jaxpso.tune(PROBLEMS, RESTLESS, SPACE, out=tmp_path, **OPTIONS)
     assert cut.comparison is None

@@ -10,9 +10,9 @@ from jaxpso.methods.auto.narrow import Piecewise
 from jaxpso.methods.auto.noise import Reevaluated
 from jaxpso.methods.auto.portfolio import Portfolio, evaluations_before_de
 from jaxpso.methods.auto.search import Search
+from jaxpso.methods.auto.shares import SMALLEST_PORTFOLIO, share_out
+from jaxpso.methods.auto.side_by_side import SideBySide
 from jaxpso.methods.auto.surrogate_es import SurrogateES
-from jaxpso.methods.auto.wide.shares import SMALLEST_PORTFOLIO, share_out
-from jaxpso.methods.auto.wide.side_by_side import SideBySide
 from jaxpso.methods.ma_es import FULL_MATRIX_DIMS
 from jaxpso.methods.protocol import Method, Situation
 from jaxpso.problems.problem import Problem

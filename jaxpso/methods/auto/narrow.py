@@ -9,10 +9,9 @@ from jax import Array, lax
 
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import pytree, static
+from jaxpso.core.pytree import pytree, static, when
 from jaxpso.core.types import PyTree
 from jaxpso.methods.auto.search import Search, SearchWrapper
-from jaxpso.methods.auto.skipping import when
 from jaxpso.methods.moves import accept, reads
 from jaxpso.methods.protocol import Move, Swarm, Turn
 from jaxpso.problems.problem import Details, Objective

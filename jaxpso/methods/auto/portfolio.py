@@ -15,15 +15,21 @@ from jax import Array
 from jaxpso.core.barrier import barrier
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import pytree, select, static
+from jaxpso.core.pytree import if_any, pytree, select, static, when
 from jaxpso.methods.auto import coordinate
 from jaxpso.methods.auto.de import LARGEST_POPULATION, DifferentialEvolution
 from jaxpso.methods.auto.es import EvolutionStrategy
 from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.phases import FIRST, Phase
-from jaxpso.methods.auto.plateau import Plateau, discovery_deviation, uniform_points
-from jaxpso.methods.auto.search import Ranking, Search, SearchMove, constraints_of
-from jaxpso.methods.auto.skipping import if_any, when
+from jaxpso.methods.auto.search import (
+    Plateau,
+    Ranking,
+    Search,
+    SearchMove,
+    constraints_of,
+    discovery_deviation,
+    uniform_points,
+)
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.ma_es import Pairs
 from jaxpso.methods.protocol import Swarm, Turn

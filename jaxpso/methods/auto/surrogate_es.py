@@ -15,12 +15,18 @@ from jaxpso.core.boundary import fold
 from jaxpso.core.draws import Draws
 from jaxpso.core.linalg import in_turn, product
 from jaxpso.core.points import Points, first, pick
-from jaxpso.core.pytree import pytree, select, static
+from jaxpso.core.pytree import pytree, select, static, when
 from jaxpso.methods.auto.es import EvolutionStrategy, unfold
 from jaxpso.methods.auto.lagrangian import Lagrangian
-from jaxpso.methods.auto.plateau import Plateau, discovery_deviation, uniform_points
-from jaxpso.methods.auto.search import Ranking, Search, SearchMove, constraints_of
-from jaxpso.methods.auto.skipping import when
+from jaxpso.methods.auto.search import (
+    Plateau,
+    Ranking,
+    Search,
+    SearchMove,
+    constraints_of,
+    discovery_deviation,
+    uniform_points,
+)
 from jaxpso.methods.auto.surrogate import Archive, Surrogate, Whitening
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.protocol import Swarm, Turn

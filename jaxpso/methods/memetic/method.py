@@ -11,12 +11,11 @@ from jaxpso.core.checks import LARGEST_COUNT, whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import assign, evolve, pytree, select, static
+from jaxpso.methods.memetic import polish as batch
 from jaxpso.methods.memetic import starts
-from jaxpso.methods.memetic.descents import batch
-from jaxpso.methods.memetic.descents.differences import Stencil
-from jaxpso.methods.memetic.descents.optax_descent import OptaxDescent
-from jaxpso.methods.memetic.descents.optimizers import GradientTransformation, is_optimizer
-from jaxpso.methods.memetic.descents.state import Descent, Frame, ratio
+from jaxpso.methods.memetic.descent import Descent, Frame, ratio
+from jaxpso.methods.memetic.differences import Stencil
+from jaxpso.methods.memetic.optax_descent import GradientTransformation, OptaxDescent, is_optimizer
 from jaxpso.methods.protocol import Method, Move, Situation, Swarm, Turn
 from jaxpso.problems.problem import Details, Objective
 

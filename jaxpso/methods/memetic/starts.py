@@ -10,7 +10,7 @@ from jaxpso.core.barrier import barrier
 from jaxpso.core.boundary import clamp, scatter
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
-from jaxpso.methods.memetic.descents.state import Frame, ratio
+from jaxpso.methods.memetic.descent import Frame, ratio
 
 # These constants, and the weights below, come from our own measurement.
 

@@ -14,8 +14,7 @@ from jaxpso.methods.auto.choice import starting_count
 from jaxpso.methods.auto.equalities import linear_equalities
 from jaxpso.methods.auto.search import Search, SearchMove
 from jaxpso.methods.pareto.archive import ParetoArchive
-from jaxpso.methods.pareto.shares import Shares
-from jaxpso.methods.pareto.trials import KINDS, Breeder
+from jaxpso.methods.pareto.trials import KINDS, Breeder, Shares
 from jaxpso.methods.protocol import Method, Situation, Swarm, Turn
 from jaxpso.problems.problem import Details, Objective
 

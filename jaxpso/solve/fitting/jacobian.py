@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpso.methods.memetic.descents.differences import central, offsets, usual_step
-from jaxpso.methods.memetic.descents.state import Frame
+from jaxpso.methods.memetic.descent import Frame
+from jaxpso.methods.memetic.differences import central, offsets, usual_step
 from jaxpso.solve.fitting.residuals import Residuals
 
 # The limits below are from our own measurement. The two sides agree well if they differ by less

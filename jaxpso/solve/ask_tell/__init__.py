@@ -1,1 +1,0 @@
-"""Ask and tell: the optimizer whose loop the caller owns."""

@@ -1,0 +1,214 @@
+"""A grid's points, their labels, and its cells. A cell is known by its settings, however spelt."""
+
+import itertools
+import json
+import numbers
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpso.core.checks import whole
+from jaxpso.core.types import Json
+from jaxpso.methods.inertia import NAMED, Schedule
+from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
+from jaxpso.methods.swarm import PSO
+from jaxpso.runtime.hardware import host_memory, require_memory
+from jaxpso.storage.description import describe, difference, revision
+from jaxpso.sweeps.description import Description
+
+# The label of a setting that a point leaves alone, and the start of a schedule's.
+DEFAULT, SCHEDULE = "default", "schedule "
+# A value for each of some settings.
+GridPoint = dict[str, Any]
+Grid = Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame | None
+_BYTES_PER_POINT = 3000
+
+
+def read_grid(grid: Any) -> list[GridPoint]:
+    """One dict for each point: of a dict's product, of a list of dicts, or of a DataFrame."""
+    if grid is None:
+        return [{}]
+    if isinstance(grid, pd.DataFrame):
+        records = grid.to_dict("records")
+        points = [{k: v for k, v in row.items() if v is None or not pd.isna(v)} for row in records]
+    elif isinstance(grid, Mapping):
+        axes = {name: _values(values) for name, values in grid.items()}
+        count = 1
+        for name, values in axes.items():
+            count *= whole(f"The number of values for {name}", len(values))
+        fix = "Sample it instead, and pass the sample as a list of dicts."
+        require_memory(f"A grid of {count:,} points", count * _BYTES_PER_POINT, host_memory(), fix)
+        points = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
+    else:
+        points = _values(grid)
+        if not all(isinstance(point, Mapping) for point in points):
+            raise TypeError(f"grid must be a dict, a list of dicts or a DataFrame, not {grid!r}.")
+    if not points:
+        raise ValueError("The grid has no points. Give it one, or leave grid out.")
+    return [{name: _plain(value) for name, value in point.items()} for point in points]
+
+
+def _values(values: Any) -> list[Any]:
+    is_one = isinstance(values, str) or is_optimizer(values) or not np.iterable(values)
+    return [values] if is_one else list(values)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def label_grid(points: list[GridPoint]) -> tuple[dict[str, list[Json]], dict[str, Json]]:
+    """A column for each swept name, and a description of each label that stands for an object.
+
+    A column of numbers stays numeric, with None where a point leaves the setting alone.
+    """
+    columns: dict[str, list[Json]] = {}
+    objects: dict[str, Json] = {}
+    functions: dict[int, str] = {}
+
+    def text(value: object) -> str:
+        if value is None or isinstance(value, str | numbers.Real):
+            return str(value)
+        if is_optimizer(value):
+            return optimizer_label(value)
+        label = repr(value)
+        if callable(value):
+            label = functions.setdefault(id(value), f"{SCHEDULE}{len(functions) + 1}")
+        if label not in objects:
+            objects[label] = describe(Schedule(value) if callable(value) else value)
+        return label
+
+    for name in dict.fromkeys(name for point in points for name in point):
+        if all(isinstance(point.get(name, 0), numbers.Real) for point in points):
+            columns[name] = [point.get(name) for point in points]
+        else:
+            columns[name] = [text(point.get(name, DEFAULT)) for point in points]
+    return columns, objects
+
+
+_NO_LIMIT = PSO(velocity_limit=None).velocity_limit
+_INERTIAS = {name: describe(inertia) for name, inertia in NAMED.items()}
+
+# For each type of method, the settings that formats 1 and 2 lack, as its runs had them then.
+_ADDED_SETTINGS = {"Memetic": {"descent": None}}
+
+
+class CellKey(NamedTuple):
+    """What tells a cell from the others. `changes` are the settings that its point gave it."""
+
+    method: str
+    revision: int
+    changes: Hashable
+
+
+class Cell(NamedTuple):
+    """A method at a point of a grid: all its `settings`, and `labels` for the swept ones."""
+
+    key: CellKey
+    settings: dict[str, Json]
+    labels: dict[str, Json]
+
+
+class Schedules:
+    """Labels for schedules. Each call counts its own from 1, so they are matched by value."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, Json] = {}
+
+    def labels(self, sweep: Description) -> dict[str, str]:
+        """The common label for each of this sweep's."""
+        found: dict[str, str] = {}
+        for label, values in sweep["grid objects"].items():
+            if label.startswith(SCHEDULE):
+                same = (
+                    name
+                    for name, known in self._known.items()
+                    if name not in found.values() and not difference(known, values)
+                )
+                found[label] = next(same, f"{SCHEDULE}{len(self._known) + 1}")
+                self._known.setdefault(found[label], values)
+        return found
+
+
+def read_cells(sweep: Description, schedules: Schedules) -> Iterator[Cell]:
+    """Each method at each point, in order, and with the repeats."""
+    renamed, objects = schedules.labels(sweep), sweep["grid objects"]
+    columns = [[_label(label, renamed) for label in column] for column in sweep["grid"].values()]
+    points = [dict(zip(sweep["grid"], row, strict=True)) for row in zip(*columns, strict=True)]
+    meanings = {label: value for label, value in objects.items() if label not in renamed}
+    for method in sweep["methods"]:
+        own = _ADDED_SETTINGS.get(method.get("type"), {}) | {
+            name: value
+            for name, value in method.items()
+            if name not in ("name", "type", "revision")
+        }
+        base = _flat(own)
+        for point in points or [{}]:
+            given = {k: _value(k, v, meanings) for k, v in point.items() if v != DEFAULT}
+            known = base
+            if "local_search" in given and "local_search" in own:
+                known = _flat(own | {"local_search": given.pop("local_search")})
+            settings = known | {name: value for name, value in given.items() if name in known}
+            changes = frozenset(
+                (name, json.dumps(value) if isinstance(value, dict | list) else value)
+                for name, value in settings.items()
+                if name not in base or base[name] != value
+            )
+            labels = {name: label for name, label in point.items() if name in known}
+            yield Cell(CellKey(method["name"], revision(method), changes), settings, labels)
+
+
+def _flat(fields: dict[str, Json]) -> dict[str, Json]:
+    """A method's settings together with those of its local search, which is left as its type."""
+    search = fields.get("local_search")
+    if not isinstance(search, dict):
+        return fields
+    inner = {name: value for name, value in search.items() if name != "type"}
+    return _flat(inner) | fields | {"local_search": {"type": search.get("type")}}
+
+
+def _label(stored: Json, renamed: dict[str, str]) -> Json:
+    """A number or a text. Beside texts, numbers were stored as texts too."""
+    if not isinstance(stored, str):
+        return DEFAULT if stored is None else stored
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(stored)
+    return renamed.get(stored, stored)
+
+
+def _value(name: str, label: Json, meanings: dict[str, Json]) -> Json:
+    """What a label stands for, as the description of a method would have it."""
+    value = None if label == "None" else meanings.get(label, label)
+    if name == "inertia" and isinstance(value, int | float):
+        return _constant_inertia(float(value))
+    if name == "inertia" and isinstance(value, str):
+        return _INERTIAS.get(value, value)
+    return _NO_LIMIT if name == "velocity_limit" and value in (None, np.inf) else value
+
+
+def _constant_inertia(weight: float) -> dict[str, Json]:
+    return _INERTIAS["random"] | {"start": weight, "end": weight, "spread": 0.0}
+
+
+def label_column(name: str, cells: list[Cell]) -> pd.Series:
+    """A swept setting's column: numbers if it can be, and empty where a cell ignores it."""
+    labels = [cell.labels.get(name, _unswept(name, cell)) for cell in cells]
+    if any(isinstance(label, str) and label != DEFAULT for label in labels):
+        return pd.Series([None if label is None else str(label) for label in labels])
+    return pd.Series([np.nan if label in (None, DEFAULT) else label for label in labels])
+
+
+def _unswept(name: str, cell: Cell) -> Json:
+    """The label for a setting that only other calls swept."""
+    if name not in cell.settings:
+        return None
+    value = cell.settings[name]
+    if not isinstance(value, dict | list):
+        return "None" if value is None else value
+    if isinstance(value, dict) and value == _constant_inertia(value.get("start", np.nan)):
+        return value["start"]
+    return next((label for label, known in _INERTIAS.items() if known == value), DEFAULT)

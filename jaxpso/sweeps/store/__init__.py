@@ -1,1 +1,0 @@
-"""A sweep's folder, and the processes that share the work."""

@@ -1,0 +1,276 @@
+"""A sweep's rows: which are asked for, their labels, their plain arrays, and their DataFrame."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpso.core.types import Json
+from jaxpso.runtime.budget import STATUSES
+from jaxpso.runtime.hardware import host_memory, require_memory
+from jaxpso.storage.description import revision
+from jaxpso.storage.files import Columns
+from jaxpso.sweeps.cells import DEFAULT, Cell, CellKey, Schedules, label_column, read_cells
+from jaxpso.sweeps.description import (
+    CHOSEN_COLUMNS,
+    SETUP,
+    Description,
+    Revisions,
+    facts,
+    is_format_1,
+    method_label,
+    most_rows,
+    newest_revisions,
+    problem_key,
+    run_numbers,
+)
+
+_RUN_BITS = 32
+
+
+class Place(NamedTuple):
+    """Where a sweep's problems and cells are in a layout. One that is not there is at -1."""
+
+    problems: np.ndarray
+    cells: np.ndarray
+    runs: range
+
+    def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The problem, cell and run of these rows of the sweep's own table."""
+        pairs, runs = np.divmod(rows, len(self.runs))
+        problems, cells = np.divmod(pairs, len(self.cells))
+        return self.problems[problems], self.cells[cells], runs + self.runs.start
+
+
+class TableLayout:
+    """The union of sweeps, ordered by problem, cell and run.
+
+    The largest sweep sets the order and the spelling, so one that covers the others keeps its own
+    table. With `repeats`, a lone sweep of format 1 keeps a row at every point of its grid.
+    Methods are labelled by the `newest` revisions, which are by default those among these sweeps.
+    """
+
+    def __init__(
+        self,
+        sweeps: Sequence[Description],
+        *,
+        repeats: bool = False,
+        newest: Revisions | None = None,
+    ) -> None:
+        self.newest = newest or newest_revisions(sweeps)
+        self.sweeps = sorted(sweeps, key=most_rows)[::-1]
+        self._repeats, self._schedules = repeats, Schedules()
+        self.problems: dict[str, dict[str, Json]] = {}
+        self.cells: dict[CellKey, Cell] = {}
+        # For each cell, its first position among methods × points.
+        self.origins: dict[CellKey, int] = {}
+        self._keys: dict[int, tuple[Description, list[CellKey]]] = {}
+        for sweep in self.sweeps:
+            for key, problem in facts(sweep).items():
+                self.problems[key] = problem | self.problems.get(key, {})
+            for position, cell in enumerate(self._read(sweep)):
+                self.origins.setdefault(cell.key, position)
+                labels = self.cells.setdefault(cell.key, cell).labels
+                labels |= {
+                    k: v for k, v in cell.labels.items() if labels.get(k, DEFAULT) == DEFAULT
+                }
+        self._problem_numbers = {key: number for number, key in enumerate(self.problems)}
+        self._cell_numbers = {key: number for number, key in enumerate(self.cells)}
+
+    def _read(self, sweep: Description) -> list[Cell]:
+        cells = list(read_cells(sweep, self._schedules))
+        if self._repeats:
+            cells = [c._replace(key=c.key._replace(changes=i)) for i, c in enumerate(cells)]
+        keys = [cell.key for cell in cells]
+        self._keys[id(sweep)] = sweep, keys if is_format_1(sweep) else list(dict.fromkeys(keys))
+        return cells
+
+    def place(self, sweep: Description) -> Place:
+        """Find any sweep's problems and cells here."""
+        if id(sweep) not in self._keys:
+            self._read(sweep)
+        problems = [self._problem_numbers.get(problem_key(p), -1) for p in sweep["problems"]]
+        cells = [self._cell_numbers.get(key, -1) for key in self._keys[id(sweep)][1]]
+        return Place(np.array(problems), np.array(cells), run_numbers(sweep))
+
+    def cells_at_points(self) -> np.ndarray:
+        """For each method and point of the largest sweep, the number of its cell."""
+        cells = read_cells(self.sweeps[0], self._schedules)
+        return np.array([self._cell_numbers[cell.key] for cell in cells])
+
+    @functools.cached_property
+    def _codes(self) -> np.ndarray:
+        """Each row's problem, cell and run in one rising number."""
+
+        def of(sweep: Description) -> np.ndarray:
+            problems, cells, runs = self.place(sweep)
+            numbers = np.arange(runs.start, runs.stop)
+            return self._code(*np.ix_(np.unique(problems), np.unique(cells), numbers)).ravel()
+
+        return functools.reduce(np.union1d, map(of, self.sweeps))
+
+    def _code(self, problems: np.ndarray, cells: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        return (problems * len(self.cells) + cells) << _RUN_BITS | runs
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def find(self, place: Place, rows: np.ndarray) -> np.ndarray:
+        """The rows here that are these rows of a placed sweep, or -1."""
+        problems, cells, runs = place.locate(rows)
+        codes = self._code(problems, cells, runs)
+        found = np.searchsorted(self._codes, codes).clip(max=len(self) - 1)
+        return np.where((problems >= 0) & (cells >= 0) & (self._codes[found] == codes), found, -1)
+
+    def locate(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The problem, cell and run of these rows."""
+        pairs, runs = np.divmod(self._codes[rows], 1 << _RUN_BITS)
+        problems, cells = np.divmod(pairs.astype(np.uint32), len(self.cells))
+        return problems, cells, runs
+
+    def superseded(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these rows are also asked of a newer revision of their method."""
+        newer = (key._replace(revision=self.newest[key.method]) for key in self.cells)
+        heirs = np.array([self._cell_numbers.get(key, -1) for key in newer])
+        problems, cells, runs = self.locate(rows)
+        codes = self._code(problems, heirs[cells], runs)
+        return (heirs[cells] >= 0) & (heirs[cells] != cells) & np.isin(codes, self._codes)
+
+    @functools.cached_property
+    def by_problem(self) -> pd.DataFrame:
+        """The columns that label a problem."""
+        rows = [(p["name"], p["dims"], p.get("maximize", False)) for p in self.problems.values()]
+        frame = pd.DataFrame(rows, columns=["problem", "dims", "maximize"])
+        return frame if frame["maximize"].any() else frame.drop(columns="maximize")
+
+    @functools.cached_property
+    def by_cell(self) -> pd.DataFrame:
+        """The columns that label a cell."""
+        cells = list(self.cells.values())
+        labels = [method_label(key.method, key.revision, self.newest) for key in self.cells]
+        frame = pd.DataFrame({"method": labels})
+        if self._repeats:
+            grid = pd.DataFrame(self.sweeps[0]["grid"])
+            return pd.concat([grid] * len(self.sweeps[0]["methods"]), ignore_index=True).pipe(
+                frame.join
+            )
+        names = dict.fromkeys(name for sweep in self.sweeps for name in sweep["grid"])
+        return frame.assign(**{name: label_column(name, cells) for name in names})
+
+    @functools.cached_property
+    def optional(self) -> list[str]:
+        """The optional columns: violation if any sweep has it, and the others if all do."""
+        kept = [sweep["optional columns"] for sweep in self.sweeps]
+        constrained = any("violation" in names for names in kept)
+        chosen = [name for name in CHOSEN_COLUMNS if all(name in names for names in kept)]
+        return ["violation"] * constrained + chosen
+
+    @functools.cached_property
+    def array_types(self) -> dict[str, str]:
+        """The dtype of the arrays in `x` and `history`. Values from the host keep their float64."""
+        dtype = self.sweeps[0]["dtype"]
+        on_host = any(problem.get("on host") for problem in self.problems.values())
+        return {"x": dtype, "history": "float64" if on_host else dtype}
+
+    def attrs(self) -> dict[str, Json]:
+        """What the analysis needs to know beyond the rows."""
+        setup = {name: self.sweeps[0][name] for name in SETUP}
+        starts: dict[str, int] = {}
+        usual: dict[str, int] = {}
+        revisions: dict[str, int] = {}
+        for sweep in self.sweeps:
+            for method in sweep["methods"]:
+                label = method_label(method["name"], revision(method), self.newest)
+                revisions[label] = revision(method)
+                for key in map(problem_key, sweep["problems"]):
+                    if count := sweep.get("starts", {}).get(f"{method['name']}/{key}"):
+                        starts.setdefault(f"{label}/{key}", count)
+                    else:
+                        usual[f"{label}/{key}"] = method.get("particles", 1)
+        problems = self.problems.items()
+        optima = {key: p["optimum"] for key, p in problems if p.get("optimum") is not None}
+        attrs = {"seed": setup["seed"], "setup": setup, "optima": optima}
+        attrs |= {"starts": usual | starts, "revisions": revisions}
+        if setup["target"] is None:
+            attrs["without_threshold"] = [p["name"] for _, p in problems if p["threshold"] is None]
+        return attrs
+
+
+ALWAYS = ["fun", "nfev", "hit_iteration", "status"]
+_TYPES = {"fun": "f8", "nfev": "i8", "hit_iteration": "i8", "status": "i1", "violation": "f8"}
+_BYTES_PER_ROW = 200
+
+
+def in_order(
+    by_problem: dict[str, Any], by_cell: dict[str, Any], runs: np.ndarray
+) -> dict[str, Any]:
+    """The columns that label rows, in the table's order."""
+    first = {name: by_problem[name] for name in ("problem", "dims")}
+    return first | by_cell | {"run": runs} | by_problem
+
+
+class Table:
+    """Room for every row of a layout. `bytes_per_row` is what its arrays will take."""
+
+    def __init__(self, layout: TableLayout, bytes_per_row: int = 0) -> None:
+        size = max(map(most_rows, layout.sweeps))
+        fix = "Split the sweep, or keep no histories."
+        needed = size * (_BYTES_PER_ROW + bytes_per_row)
+        require_memory(f"A table of {size:,} rows", needed, host_memory(), fix)
+        self.layout, self.done = layout, np.zeros(len(layout), bool)
+        names = ALWAYS + layout.optional
+        self._columns = {name: np.zeros(len(layout), _TYPES.get(name, object)) for name in names}
+
+    def add(self, columns: Columns) -> np.ndarray:
+        """Enter the rows that are new, and give their numbers. Row -1 is not of this table."""
+        new = (columns["row"] >= 0) & ~self.done[columns["row"]]
+        rows = columns["row"][new]
+        for name in self._columns.keys() & columns.keys():
+            values = columns[name][new]
+            if dtype := self.layout.array_types.get(name):
+                values = np.fromiter((np.asarray(a, dtype) for a in values), object, len(values))
+            self._columns[name][rows] = values
+        self.done[rows] = True
+        return rows
+
+    @property
+    def missing(self) -> int:
+        """How many rows are still to be computed. One that is superseded never will be."""
+        return int((~self.layout.superseded(np.flatnonzero(~self.done))).sum())
+
+    def columns(self, rows: np.ndarray) -> Columns:
+        """These rows, as `add` takes them."""
+        return {"row": rows} | {name: values[rows] for name, values in self._columns.items()}
+
+    def frame(self, without: Sequence[str] = ()) -> pd.DataFrame:
+        """The rows that are done, with their labels."""
+        rows = slice(None) if self.done.all() else np.flatnonzero(self.done)
+        problems, cells, runs = self.layout.locate(rows)
+        by_problem, by_cell = (
+            {name: labels[name].array.take(numbers) for name in labels}
+            for labels, numbers in (
+                (self.layout.by_problem, problems),
+                (self.layout.by_cell, cells),
+            )
+        )
+        columns = in_order(by_problem, by_cell, runs)
+        columns |= {
+            name: values[rows] for name, values in self._columns.items() if name not in without
+        }
+        columns["status"] = pd.Series(list(STATUSES)).array.take(columns["status"])
+        frame = pd.DataFrame(columns, copy=False)
+        frame.attrs = {"complete": not self.missing, **self.layout.attrs()}
+        return frame
+
+
+def merged(tables: Sequence[Table]) -> Table:
+    """The rows of several tables, each of one sweep, as one."""
+    sweeps = [table.layout.sweeps[0] for table in tables]
+    whole = Table(TableLayout(sweeps, newest=tables[-1].layout.newest))
+    for table in tables:
+        columns = table.columns(np.flatnonzero(table.done))
+        place = whole.layout.place(table.layout.sweeps[0])
+        whole.add(columns | {"row": whole.layout.find(place, columns["row"])})
+    return whole

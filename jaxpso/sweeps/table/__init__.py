@@ -1,1 +1,0 @@
-"""A sweep's rows and columns, and how they are labelled."""
