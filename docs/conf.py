@@ -37,8 +37,8 @@ html_copy_source = False
 SIDEBAR = {
     "Solving": ["docs/guide", "docs/fitting", "docs/pareto", "docs/examples", "docs/trust"],
     "Methods": ["docs/auto", "docs/width", "docs/adaptive", "docs/algorithm"],
-    "Experiments": ["docs/sweeps", "docs/tuning", "docs/analysis"],
-    "Reference": ["docs/api", "docs/reference/index", "docs/performance"],
+    "Experiments": ["docs/own", "docs/sweeps", "docs/tuning", "docs/analysis"],
+    "Reference": ["docs/api", "docs/reference/index", "docs/stored", "docs/performance"],
     "Development": ["CONTRIBUTING", "docs/architecture"],
 }
 LISTING = r"""<details><summary>Show the program</summary>

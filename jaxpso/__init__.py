@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxpso.benchmarks.catalogue import benchmark
 from jaxpso.benchmarks.suites import suite
+from jaxpso.core.points import Points
 from jaxpso.loop import State, init, run, step
 from jaxpso.methods.adaptive import AdaptiveCLUS
 from jaxpso.methods.auto import Auto
@@ -12,6 +13,7 @@ from jaxpso.methods.clus import CLUS
 from jaxpso.methods.inertia import Inertia
 from jaxpso.methods.memetic import Memetic
 from jaxpso.methods.presets import preset
+from jaxpso.methods.protocol import Algorithm, Context, LocalSearch, Swarm
 from jaxpso.methods.swarm import PSO
 from jaxpso.problems.box import Box
 from jaxpso.problems.data import each
@@ -41,14 +43,19 @@ __all__ = [
     "CLUS",
     "PSO",
     "AdaptiveCLUS",
+    "Algorithm",
     "Auto",
     "Box",
+    "Context",
     "Inertia",
+    "LocalSearch",
     "Memetic",
     "Optimizer",
+    "Points",
     "Problem",
     "Result",
     "State",
+    "Swarm",
     "benchmark",
     "choice",
     "compare",

@@ -11,13 +11,14 @@ from jaxpso.core.boundary import clamp, scatter
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import Opaque, is_traced, select
+from jaxpso.core.pytree import Opaque, evolve, is_traced, select
 from jaxpso.core.types import AnyArray, PyTree
-from jaxpso.methods.evaluation import differentiable, evaluate
-from jaxpso.methods.moves import play, prepare
+from jaxpso.methods import records, stages
 from jaxpso.methods.presets import as_method
-from jaxpso.methods.protocol import Count, Method, Move, Situation, Swarm, Turn
+from jaxpso.methods.protocol import Algorithm, Context, Count, Situation
+from jaxpso.methods.stages import Interim
 from jaxpso.problems.data import Each
+from jaxpso.problems.evaluation import differentiable, evaluate
 from jaxpso.problems.problem import (
     Details,
     Objective,
@@ -32,7 +33,7 @@ DEFAULT_ITERATIONS = 1000
 
 
 class Record(NamedTuple):
-    """What a run has achieved. It outlives restarts of the swarm. Lower is better here.
+    """What a run has achieved. It outlives restarts of the search. Lower is better here.
 
     Attributes:
         best: The run's answer so far.
@@ -53,9 +54,10 @@ class State(NamedTuple):
     """A run between two iterations. Use the properties; the fields are the library's own."""
 
     record: Record
-    swarm: Swarm
+    search: PyTree  # the method's own state
     iterations: Array
     maximize: Opaque = Opaque(False)
+    batch: Array | None = None  # in the pure core, the last points of a method without a population
 
     @property
     def x(self) -> Array:
@@ -87,13 +89,13 @@ class State(NamedTuple):
     @property
     def positions(self) -> Array:
         """Where the particles are, shaped `(particles, dims)`."""
-        return self.swarm.position
+        return records.members(self.search, self.x.ndim + 1) if self.batch is None else self.batch
 
 
 def init(
     key: Array,
     problem: Problem,
-    method: Method | str,
+    method: Algorithm | str,
     iterations: ArrayLike = DEFAULT_ITERATIONS,
     *,
     x0: PyTree = None,
@@ -109,19 +111,20 @@ def init(
     require_room(x0, method.particles)
     if not is_traced(iterations):
         iterations = whole("iterations", iterations, least=0)
-    return begin(key, cast_problem, method, iterations, x0)[0]
+    state, points = begin(key, cast_problem, method, iterations, x0)
+    return state._replace(batch=points.x) if records.members(state.search) is None else state
 
 
-def step(key: Array, state: State, problem: Problem, method: Method | str) -> State:
+def step(key: Array, state: State, problem: Problem, method: Algorithm | str) -> State:
     """One iteration. The key is mixed with the iteration's number, so one key serves a run."""
     problem, method = _prepare(problem, method, state.x.dtype)
-    return iterate(key, state, problem, method, method._moves(problem, ahead=True))
+    return iterate(key, state, problem, method._prepared(problem))[0]
 
 
 def run(
     key: Array,
     problem: Problem,
-    method: Method | str,
+    method: Algorithm | str,
     iterations: ArrayLike = DEFAULT_ITERATIONS,
     *,
     x0: PyTree = None,
@@ -129,90 +132,97 @@ def run(
     """`init`, then `step` with the same key `iterations` times."""
     state = init(key, problem, method, iterations, x0=x0)
     problem, method = _prepare(problem, method, state.x.dtype)
-    moves = method._moves(problem, ahead=True)
+    method = method._prepared(problem)
     count = iterations if is_traced(iterations) else int(iterations)  # type: ignore[arg-type]
-    return lax.fori_loop(
-        0, count, lambda _, state: iterate(key, state, problem, method, moves), state
-    )
+    return lax.fori_loop(0, count, lambda _, state: iterate(key, state, problem, method)[0], state)
 
 
-def _prepare(problem: Problem, method: Method | str, dtype: DTypeLike) -> tuple[Problem, Method]:
+def _prepare(
+    problem: Problem, method: Algorithm | str, dtype: DTypeLike
+) -> tuple[Problem, Algorithm]:
     require_single(problem, "The pure core")
     situation = Situation(problem, None, lambda: differentiable(cast(problem, dtype)))
-    return prepare(problem, as_method(method)._choose(situation), dtype)
+    return stages.in_precision(problem, as_method(method)._choose(situation), dtype)
 
 
-def first_positions(draws: Draws, problem: Objective, method: Method, x0: Array | None) -> Array:
+def first_context(key: Array, problem: Objective, iterations: ArrayLike) -> Context:
+    """What a method knows at the start."""
+    planned = jnp.asarray(iterations).astype(jnp.int32)
+    return Context(jnp.int32(0), planned, problem, Draws.of(key, 0))
+
+
+def next_context(key: Array, state: State, problem: Objective) -> Context:
+    """What it knows in the iteration that comes next."""
+    number = barrier(state.iteration + 1, gpu=True)
+    return Context(number - 1, state.iterations, problem, Draws.of(key, number))
+
+
+def first_positions(context: Context, method: Algorithm, x0: Array | None) -> Array:
     """Uniform in the start region, except that the first are the points of `x0`."""
-    box, dtype = problem.box, problem.box.lower.dtype
-    x = scatter(box._start, draws.uniform("position", (method.particles, box.dims), dtype))
-    x = method._place(draws, problem, x)
+    fractions = context.uniform("position", (method.particles, context.dims))
+    x = method._place(context, scatter(context._problem.box._start, fractions))
     if x0 is None:
         return x
-    return x.at[: len(x0)].set(clamp(jnp.asarray(x0, dtype), box.lower, box.upper))
+    return x.at[: len(x0)].set(clamp(jnp.asarray(x0, x.dtype), context.lower, context.upper))
 
 
 def first_state(
-    draws: Draws,
-    problem: Objective,
-    method: Method,
-    iterations: ArrayLike,
-    points: Points,
-    details: Details | None,
+    context: Context, method: Algorithm, points: Points, details: Details | None
 ) -> State:
     """The state that starts from these evaluated points."""
-    swarm = method._start(draws, problem, points, details)
-    best, zero = swarm.leader._replace(x=problem._snap(swarm.leader.x)), jnp.int32(0)
+    problem, best, zero = context._problem, points.best(), jnp.int32(0)
+    context = evolve(context, _details=details if method._reads else None)
+    search, best = stages.init(method, context, points), best._replace(x=problem._snap(best.x))
     hit_iteration = jnp.where(best.reaches(problem.threshold), zero, -1)
-    record = Record(best, zero, hit_iteration, zero, method._converged(swarm))
-    return State(record, swarm, jnp.asarray(iterations).astype(jnp.int32), Opaque(problem.maximize))
+    record = Record(best, zero, hit_iteration, zero, method._converged(search))
+    return State(record, search, context._iterations, Opaque(problem.maximize))
 
 
 def begin(
-    key: Array, problem: Objective, method: Method, iterations: ArrayLike, x0: Array | None
+    key: Array, problem: Objective, method: Algorithm, iterations: ArrayLike, x0: Array | None
 ) -> tuple[State, Points]:
-    """`init`, for a prepared problem and method. It gives the evaluated starting points too."""
-    draws = Draws.of(key, 0)
-    x = first_positions(draws, problem, method, x0)
-    points, details = evaluate(problem, draws, x, 0, "details" if method._detailed else None)
-    return first_state(draws, problem, method, iterations, points, details), points
+    """`init`, for a problem and method in one precision. It gives the starting points too."""
+    context = first_context(key, problem, iterations)
+    x = first_positions(context, method, x0)
+    points, details = evaluate(problem, context._draws, x, 0, method._reads and "details")
+    return first_state(context, method, points, details), points
 
 
-def next_turn(key: Array, state: State) -> Turn:
-    """The iteration that comes next."""
-    number = barrier(state.iteration + 1, gpu=True)
-    return Turn(Draws.of(key, number), number - 1, state.iterations)
+def opened(state: State, method: Algorithm) -> Interim:
+    """The next iteration, before its first stage."""
+    best = state.record.best if stages.is_watched(method) else None
+    return Interim(state.search, best, records.no_successes(method))
 
 
-def conclude(turn: Turn, state: State, swarm: Swarm, problem: Objective, method: Method) -> State:
-    """End an iteration that left `swarm`: count it, and note any new best."""
-    best, _, hit_iteration, improved_at, _ = state.record
-    iteration, answer = turn.iteration + 1, method._answer(swarm)
-    leader = swarm.leader if answer is None else answer
-    leader = leader._replace(x=problem._snap(leader.x))
-    improved_at = jnp.where(leader.beats(best), iteration, improved_at)
-    best = best.improved_by(leader) if answer is None else leader
+def conclude(context: Context, state: State, interim: Interim, method: Algorithm) -> State:
+    """End an iteration: count it, and note any new best."""
+    before, _, hit_iteration, improved_at, _ = state.record
+    problem, iteration = context._problem, context.iteration + 1
+    best = method._answer(interim.state, before) if interim.best is None else interim.best
+    best = best._replace(x=problem._snap(best.x))
+    improved_at = jnp.where(best.beats(before), iteration, improved_at)
     first_hit = (hit_iteration < 0) & best.reaches(problem.threshold)
     hit_iteration = jnp.where(first_hit, iteration, hit_iteration)
-    record = Record(best, state.iteration + 1, hit_iteration, improved_at, method._converged(swarm))
-    return state._replace(record=record, swarm=swarm)
+    converged = method._converged(interim.state)
+    record = Record(best, state.iteration + 1, hit_iteration, improved_at, converged)
+    return state._replace(record=record, search=interim.state)
 
 
 def iterate(
-    key: Array,
-    state: State,
-    problem: Objective,
-    method: Method,
-    moves: tuple[Move, ...],
-    ended: Array | bool = False,
-) -> State:
-    """`step`, for a prepared problem and moves. It may be cut short for a run that has `ended`."""
-    turn, swarm = next_turn(key, state), state.swarm
-    evaluations: Count = 0
-    for move in moves:
-        swarm = play(move, turn, swarm, problem, evaluations, ended)
-        evaluations += move.size
-    return conclude(turn, state, swarm, problem, method)
+    key: Array, state: State, problem: Objective, method: Algorithm, ended: Array | bool = False
+) -> tuple[State, dict[str, Array]]:
+    """`step` for a prepared method, with its records. A run that has `ended` may be cut short."""
+    context, interim = next_context(key, state, problem), opened(state, method)
+    spent: Count = 0
+    batch = state.x[None]
+    for stage in stages.stages_of(method, ahead=True):
+        interim, x = stages.play(stage, context, interim, spent, ended)
+        batch = batch if x is None else x
+        spent += stage.size if stage.size is not None else 0 if x is None else len(x)
+    state = conclude(context, state, interim, method)
+    if state.batch is not None:
+        state = state._replace(batch=records.positions(method, None, batch))
+    return state, records.observe(method, interim, state.record.best, batch)
 
 
 class Rules(NamedTuple):
@@ -239,7 +249,7 @@ class Rules(NamedTuple):
         return ended if record.converged is None else ended | record.converged
 
     def hold(self, before: State, after: State, iterations: AnyArray) -> State:
-        """Keep the record of a run that had already ended. Its swarm no longer matters."""
+        """Keep the record of a run that had already ended. Its search no longer matters."""
         ended = self.ended(before.record, iterations)
         best = after.record.best.replaced(ended, before.record.best)
         return after._replace(record=select(ended, before.record, after.record)._replace(best=best))

@@ -5,7 +5,7 @@
     EVOX_PYTHON=evox/bin/python python scripts/benchmark.py
 
 The contenders take turns, so a noisy machine slows them all alike, and each time is the median
-of its turns. One that has had 10 seconds gets no further turn. A peer that is not installed is
+of its turns. One that has had 20 seconds gets no further turn. A peer that is not installed is
 left out. `--parts`, `--problems` and `--contenders` choose less. Use a quiet machine: PyTorch's
 threads wait for each other, so other work slows EvoX far more than the rest. The part `sweep`
 is the longest, because in each turn evosax compiles for several minutes on each suite.
@@ -35,7 +35,7 @@ from workloads import PROBLEMS, Work
 import jaxpso
 
 PEERS = ("evosax", "pyswarms", "pygmo")
-ENOUGH_SECONDS = 10
+ENOUGH_SECONDS = 20
 DIMS, TARGET_DIMS, TARGET_ITERATIONS = 30, 10, 1000
 CENTRED = ("sphere", "rastrigin", "rosenbrock")
 SWEEP_WORKER, SWEEP_ITERATIONS = Path(__file__).with_name("sweep_worker.py"), 50
@@ -126,10 +126,10 @@ def warm(options: Any, dtype: str) -> None:
         each, seconds, finals = np.transpose(figures[name])
         ratios = each / np.transpose(figures[names[0]])[0]
         cells = map(
-            "{:.3g} s ({:,.0f} ns, {:.1f}×), {:.2g}".format, seconds, each * 1e9, ratios, finals
+            "{:.3g} s ({:,.0f} ns, {:.2f}×), {:.2g}".format, seconds, each * 1e9, ratios, finals
         )
         label = f"{name}, scaled from {runs[name]} run(s)" if name in SERIAL else name
-        row(label, *cells, f"{statistics.geometric_mean(ratios):.1f}×")
+        row(label, *cells, f"{statistics.geometric_mean(ratios):.2f}×")
 
 
 def targets(options: Any) -> None:
@@ -177,7 +177,7 @@ def cold(options: Any) -> None:
     calls = {name: process(name) for name in options.contenders if name in STOPPING}
     # This fills the system's file cache, and PyTorch's cache of compiled kernels.
     interleave(calls, 1)
-    times = interleave(calls, options.turns + 2, 3 * ENOUGH_SECONDS)
+    times = interleave(calls, options.turns + 2, 2 * ENOUGH_SECONDS)
     header("A new process to its first result, 100 iterations", "contender", "seconds", "ratio")
     for name, (seconds, _) in times.items():
         row(name, seconds, f"{seconds / next(iter(times.values()))[0]:.2f}×")

@@ -1,7 +1,7 @@
 """The optimizers that `benchmark.py` times, each set up for the same work.
 
 Each takes a `Work` and gives a function of a seed that does it. That returns the final
-values, and the evaluations of a run. The swarms of evosax and EvoX keep their default settings.
+values, and the evaluations of a run. The methods of evosax and EvoX keep their default settings.
 """
 
 import atexit
@@ -30,11 +30,11 @@ EVOX = [
 ]
 
 
-def ours(name: str, work: Work, **settings: Any) -> Solve:
+def ours(name: Any, work: Work, **settings: Any) -> Solve:
     import jaxpso
 
     problem = jaxpso.Problem(work.objective(jnp), [(-work.half_width, work.half_width)] * work.dims)
-    method = jaxpso.preset(name, **settings)
+    method = jaxpso.preset(name, **settings) if isinstance(name, str) else name
     options = {"runs": work.runs, "max_evaluations": work.evaluations, "target": work.target}
 
     def solve(seed: int) -> Any:
@@ -42,6 +42,30 @@ def ours(name: str, work: Work, **settings: Any) -> Solve:
         return runs.fun, runs.nfev.mean()
 
     return solve
+
+
+def own_de(work: Work) -> Solve:
+    """Differential evolution as a user writes it, from docs/own.md."""
+    import jaxpso
+
+    class DE(jaxpso.Algorithm):
+        particles: int = 40
+        f: float = 0.5
+        cr: float = 0.9
+
+        def init(self, context: Any, points: Any) -> Any:
+            return points
+
+        def ask(self, context: Any, state: Any) -> Any:
+            a, b, c = context.integers("donors", (3, self.particles), self.particles)
+            mutant = state.x[a] + self.f * (state.x[b] - state.x[c])
+            cross = context.uniform("cross", state.x.shape) < self.cr
+            return jnp.where(cross, mutant, state.x), state
+
+        def tell(self, context: Any, state: Any, points: Any) -> Any:
+            return state.improved_by(points)
+
+    return ours(DE(work.population), work)
 
 
 def batched(one_run: Callable[[jax.Array], Any], runs: int) -> Callable[..., Any]:
@@ -67,23 +91,23 @@ def iterated(iterate: Any, state: Any, key: jax.Array, count: int, going: Any) -
     )
 
 
-def evosax_pso(work: Work) -> Solve:
-    from evosax.algorithms import PSO
+def evosax_population(name: str, work: Work) -> Solve:
+    from evosax import algorithms
 
     size, h, evaluate = work.population, work.half_width, work.objective(jnp)
-    pso = PSO(population_size=size, solution=jnp.zeros(work.dims))
-    params = pso.default_params
+    method = getattr(algorithms, name)(population_size=size, solution=jnp.zeros(work.dims))
+    params = method.default_params
     going = None if work.target is None else lambda state: state.best_fitness > work.target
 
     def iterate(state: Any, key: jax.Array) -> Any:
-        x, state = pso.ask(key, state, params)
+        x, state = method.ask(key, state, params)
         x = jnp.clip(x, -h, h)
-        return pso.tell(key, x, evaluate(x), state, params)[0]
+        return method.tell(key, x, evaluate(x), state, params)[0]
 
     def one_run(key: jax.Array) -> Any:
         start, key = jax.random.split(key)
         x = jax.random.uniform(start, (size, work.dims), minval=-h, maxval=h)
-        state = pso.init(start, x, evaluate(x), params)
+        state = method.init(start, x, evaluate(x), params)
         state, count = iterated(iterate, state, key, work.evaluations // size - 1, going)
         return state.best_fitness, size * (count + 1)
 
@@ -232,7 +256,9 @@ CONTENDERS: dict[str, Callable[[Work], Solve]] = {
     "immediate": functools.partial(ours, "r-pso-clus", updating="immediate"),
     "adaptive": functools.partial(ours, "adaptive"),
     "auto": functools.partial(ours, "auto"),
-    "evosax": evosax_pso,
+    "own-de": own_de,
+    "evosax": functools.partial(evosax_population, "PSO"),
+    "evosax-de": functools.partial(evosax_population, "DifferentialEvolution"),
     "evosax-cma": evosax_cma,
     "evox": evox,
     "direct-port": direct_port,
@@ -242,6 +268,6 @@ CONTENDERS: dict[str, Callable[[Work], Solve]] = {
 # These make one run after another in float64, so a few runs give the time of all.
 SERIAL = ("pyswarms", "pygmo")
 # These compile before their first call.
-PRECOMPILED = ("evosax", "evosax-cma", "direct-port")
+PRECOMPILED = ("evosax", "evosax-de", "evosax-cma", "direct-port")
 # These can end a run at a target.
 STOPPING = ("deferred", "adaptive", "auto", "evosax", "evosax-cma", "evox")

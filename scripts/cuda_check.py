@@ -25,9 +25,10 @@ from jax.experimental import topologies
 
 import jaxpso
 from jaxpso.core.pytree import evolve
-from jaxpso.methods.clus import TILE
 from jaxpso.methods.pareto.method import Pareto
 from jaxpso.methods.presets import PRESETS
+from jaxpso.methods.protocol import TILE
+from jaxpso.methods.stages import evaluations
 from jaxpso.problems.objectives import Objectives
 from jaxpso.runtime import block
 from jaxpso.runtime.budget import stopping_rules
@@ -123,7 +124,7 @@ def compile_block(problem: jaxpso.Problem, method: Any) -> tuple[Any, Any]:
     job = functools.partial(plan, rules=rules, hardware=hardware, traced=problem)
     method = method._choose(job(method).situation(None))
     shared, rows = job(method).shared, job(method).rows(np.arange(RUNS))
-    advance = functools.partial(block.advance, history=False, stride=POLICIES["gpu"].stride)
+    advance = functools.partial(block.advance, stride=POLICIES["gpu"].stride)
     states = jax.eval_shape(block.start, shared, rows)[0]
     return cross_compile(advance, shared, rows, states, np.int32(0)), method
 
@@ -140,7 +141,7 @@ def check(label: str, problem: jaxpso.Problem, method: Any) -> bool:
     pure = iteration_cost(cross_compile(runs, np.zeros((RUNS, 2), np.uint32)))
     compiled, method = compile_block(problem, method)
 
-    cells = label, int(method._evaluations()), pure, iteration_cost(compiled), megabytes(compiled)
+    cells = label, evaluations(method), pure, iteration_cost(compiled), megabytes(compiled)
     print("|", " | ".join(map(str, cells)), "|", flush=True)
     launches, kilobytes = LIMITS.get(label, (math.inf, math.inf))
     wide = Hardware.find().dtype == np.float64

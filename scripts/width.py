@@ -23,7 +23,7 @@ import numpy as np
 from quality import CEC2017, TARGETS, share
 
 import jaxpso
-from jaxpso.methods.auto import shares
+from jaxpso.methods.auto import wide
 
 STEPS = 100, 300
 # A function of many points less its optimum, its variables, and the half-width of its box.
@@ -31,10 +31,10 @@ Case = tuple[Callable[[np.ndarray], np.ndarray], int, float]
 
 ABLATIONS: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "none": contextlib.nullcontext,
-    "no-newton": lambda: mock.patch.object(shares, "_NEWTON_SHARE", 0),
-    "no-coordinate": lambda: mock.patch.object(shares, "_COORDINATE_SHARE", 0),
-    "no-small": lambda: mock.patch.object(shares, "_SMALL_SHARE", 0),
-    "no-large": lambda: mock.patch.object(shares, "_SMALL_SHARE", 1),
+    "no-newton": lambda: mock.patch.object(wide, "_NEWTON_SHARE", 0),
+    "no-coordinate": lambda: mock.patch.object(wide, "_COORDINATE_SHARE", 0),
+    "no-small": lambda: mock.patch.object(wide, "_SMALL_SHARE", 0),
+    "no-large": lambda: mock.patch.object(wide, "_SMALL_SHARE", 1),
 }
 
 

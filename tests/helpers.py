@@ -4,8 +4,13 @@ import sys
 import textwrap
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+
+import jaxpso
+from jaxpso.core.draws import Draws
+from jaxpso.methods.stages import in_precision
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -18,6 +23,13 @@ def sphere(x):
 
 def bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
+
+
+def context_of(bounds=BOX, iteration=0, iterations=11):
+    """What a method is given in an iteration, in float32."""
+    problem, _ = in_precision(jaxpso.Problem(sphere, bounds), None, np.float32)
+    draws = Draws.of(jax.random.key(0), iteration + 1)
+    return jaxpso.Context(jnp.int32(iteration), jnp.int32(iterations), problem, draws)
 
 
 class Spy:

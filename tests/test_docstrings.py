@@ -16,6 +16,6 @@ MODULES = [
     "module", [m for m in MODULES if ">>>" in inspect.getsource(m)], ids=lambda m: m.__name__
 )
 def test_the_examples_hold(module):
-    failed, attempted = doctest.testmod(module)
+    failed, attempted = doctest.testmod(module, extraglobs={"__name__": "__main__"})
     assert attempted
     assert not failed

@@ -5,14 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import BOX, bowl, sphere
+from helpers import BOX, bowl, context_of, sphere
 
 import jaxpso
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.methods.neighbourhoods import guides, neighbours
 from jaxpso.methods.presets import PRESETS
-from jaxpso.methods.protocol import Swarm, Turn
+from jaxpso.methods.protocol import Swarm
+from jaxpso.methods.swarm import neighbours
 
 KEY = jax.random.key(0)
 
@@ -83,8 +82,7 @@ def test_every_preset_keeps_float32_under_strict_promotion(name, x64):
 )
 def test_inertia(inertia, expected):
     rule = jaxpso.PSO(inertia=inertia).inertia
-    turns = [Turn(Draws.of(KEY, i), jnp.int32(i), jnp.int32(11)) for i in (0, 5, 10)]
-    assert [rule._weight(turn, "float32") for turn in turns] == pytest.approx(expected)
+    assert [rule._weight(context_of(iteration=i)) for i in (0, 5, 10)] == pytest.approx(expected)
 
 
 def test_neighbourhoods():
@@ -93,7 +91,14 @@ def test_neighbourhoods():
     x = jnp.arange(6.0)[:, None]
     personal = Points(x, jnp.array([5.0, 1, 4, 3, 6, 2]))
     swarm = Swarm(x, x, personal, Points(jnp.array([9.0]), jnp.array(0.0)), None)
-    assert guides("ring", swarm, jnp.arange(6))[:, 0].tolist() == [9, 9, 9, 3, 5, 5]
+    assert jaxpso.PSO(6, topology="ring").guides(context_of(), swarm)[:, 0].tolist() == [
+        9,
+        9,
+        9,
+        3,
+        5,
+        5,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,17 @@ from helpers import ROOT
 
 # For each release, newest first, the pages in `docs` that have Python.
 PAGES = {
+    "14b5f8b": [
+        "analysis",
+        "architecture",
+        "auto",
+        "fitting",
+        "guide",
+        "pareto",
+        "sweeps",
+        "tuning",
+        "width",
+    ],
     "b8d86d8": ["analysis", "architecture", "auto", "fitting", "guide", "sweeps", "tuning"],
     "59da610": ["architecture", "guide", "sweeps"],
 }

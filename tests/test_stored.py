@@ -42,7 +42,11 @@ def test_a_checkpoint_goes_on_from_its_state(name, tmp_path):
 def record_only(sample, folder):
     """A copy of a checkpoint without the state of its search, and the arrays that are left."""
     with np.load(sample) as stored:
-        arrays = {name: a for name, a in stored.items() if not name.startswith("state.swarm")}
+        arrays = {
+            name: a
+            for name, a in stored.items()
+            if not name.startswith(("state.swarm", "state.search"))
+        }
     np.savez(folder / sample.name, **arrays)
     return folder / sample.name, arrays
 

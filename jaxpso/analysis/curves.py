@@ -13,37 +13,48 @@ NO_HISTORY = "There is no history to draw. Run with history=True."
 
 
 class Curve(NamedTuple):
-    """One run's best value after each iteration, and the evaluations spent by then."""
+    """A run's best value, or a record, after each iteration, and the evaluations spent by then."""
 
     values: np.ndarray
     evaluations: np.ndarray
 
 
-def of_table(table: pd.DataFrame) -> list[Curve]:
+def of_table(table: pd.DataFrame, name: str = "history") -> list[Curve]:
     """A curve for each row. If the start's cost is unknown, it counts as one more iteration."""
-    if "history" not in table or not all(map(np.ndim, table["history"])):
-        raise ValueError(NO_HISTORY)
+    if name not in table or not all(map(np.ndim, table[name])):
+        raise _not_kept(name, [n for n in table if np.ndim(table[n].iloc[0]) and n != "x"])
     starts = _attribute(table, "starts", ["method", *PROBLEM])
     if "particles" in table:
         swept = pd.to_numeric(table["particles"], errors="coerce").to_numpy(float, na_value=np.nan)
         starts = np.where(np.isnan(swept), starts, swept)
-    starts = np.where(np.isnan(starts), table["nfev"] / table["history"].map(len), starts)
+    starts = np.where(np.isnan(starts), table["nfev"] / table[name].map(len), starts)
     return [
         Curve(np.asarray(history), np.linspace(min(start, nfev), nfev, len(history)))
-        for history, start, nfev in zip(table["history"], starts, table["nfev"], strict=True)
+        for history, start, nfev in zip(table[name], starts, table["nfev"], strict=True)
     ]
 
 
-def of_result(result: Result) -> list[list[Curve]]:
+def of_result(result: Result, name: str = "history") -> list[list[Curve]]:
     """The curves of each problem's runs. A polish comes after their end."""
-    if (history := result.runs.history) is None:
-        raise ValueError(NO_HISTORY)
-    steps = result.runs.nit.reshape(-1, history.shape[-2])
-    spent = result._start_nfev + result._iteration_nfev * np.arange(history.shape[-1])
+    kept = {"history": result.runs.history, **result.runs.records}
+    if (history := kept.get(name)) is None:
+        raise _not_kept(name, list(result.runs.records))
+    steps, own = (
+        result.runs.nit.reshape(-1, len(result.runs)),
+        history.shape[result.runs.nit.ndim :],
+    )
+    spent = result._start_nfev + result._iteration_nfev * np.arange(own[0])
     return [
         [Curve(run[: n + 1], spent[: n + 1]) for run, n in zip(runs, counts, strict=True)]
-        for runs, counts in zip(history.reshape(*steps.shape, -1), steps, strict=True)
+        for runs, counts in zip(history.reshape(*steps.shape, *own), steps, strict=True)
     ]
+
+
+def _not_kept(name: str, others: list[str]) -> ValueError:
+    if name == "history":
+        return ValueError(NO_HISTORY)
+    there = f" There is {', '.join(map(repr, others))}." * bool(others)
+    return ValueError(f"There is no record {name!r} to draw.{there} Ask for it with record=.")
 
 
 def aligned(curves: list[Curve], x: str) -> tuple[np.ndarray, np.ndarray]:

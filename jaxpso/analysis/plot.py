@@ -1,5 +1,6 @@
 """Plots of runs and of fronts. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -27,22 +28,25 @@ def convergence(
     *,
     statistic: str = "median",
     x: str = "iterations",
+    y: str = "history",
     ax: Axes | None = None,
 ) -> Axes:
     """The best value so far, of a result or a table that was made with `history=True`.
 
     A line is the `"median"` of a cell's runs, with a band between the quartiles, or their `"mean"`.
     `x` is `"iterations"` or `"evaluations"`, which is the fair axis for methods of unlike cost.
+    `y` may name one of `record=` instead. A record of several numbers has a line for each.
     """
     one_of("statistic", statistic, ("median", "mean"))
     one_of("x", x, ("iterations", "evaluations"))
     if isinstance(source, Result):
-        cells = [(f"problem {i}", runs) for i, runs in enumerate(curves.of_result(source))]
+        cells = [(f"problem {i}", runs) for i, runs in enumerate(curves.of_result(source, y))]
     else:
         keys = _varying(source, summary.PROBLEM)
         cells = [
-            (_name(cell), curves.of_table(source.iloc[at])) for cell, at in _cells(source, keys)
+            (_name(cell), curves.of_table(source.iloc[at], y)) for cell, at in _cells(source, keys)
         ]
+    cells = [line for cell in cells for line in _by_entry(*cell, y, len(cells) > 1)]
     canvas, drawn = drawing.axes(ax), []
     for name, runs in cells:
         steps, values = curves.aligned(runs, x)
@@ -58,12 +62,29 @@ def convergence(
     drawing.count_x(canvas)
     canvas.set(
         xlabel="iteration" if x == "iterations" else x,
-        ylabel=f"{statistic} best value",
+        ylabel=drawing.plain(f"{statistic} {'best value' if y == 'history' else y}"),
         title="" if isinstance(source, Result) else drawing.title(source),
     )
     if 1 < len(cells) <= _MOST_GROUPS:
         drawing.legend(canvas, grow=ax is None)
     return canvas
+
+
+def _by_entry(
+    name: str, runs: list[curves.Curve], y: str, named: bool
+) -> list[tuple[str, list[curves.Curve]]]:
+    """A cell's runs, or for a record of several numbers, those of each number."""
+    if not (shape := runs[0].values.shape[1:]):
+        return [(name, runs)]
+    if math.prod(shape) > _MOST_GROUPS:
+        raise ValueError(f"The record {y!r} has {math.prod(shape)} numbers, too many to draw.")
+    return [
+        (
+            f"{name}, " * named + drawing.plain(f"{y}{list(at)}"),
+            [run._replace(values=run.values[:, *at]) for run in runs],
+        )
+        for at in np.ndindex(shape)
+    ]
 
 
 def ecdf(table: pd.DataFrame, *, targets: Any = None, ax: Axes | None = None) -> Axes:

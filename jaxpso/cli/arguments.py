@@ -14,6 +14,10 @@ import numpy as np
 from jaxpso.benchmarks.catalogue import CATALOGUE, benchmark
 from jaxpso.benchmarks.suites import SUITES, suite
 from jaxpso.core.checks import one_of, whole
+from jaxpso.methods.fields import Configurable
+from jaxpso.methods.presets import as_method
+from jaxpso.methods.protocol import Algorithm, LocalSearch
+from jaxpso.methods.swarm import PSO
 from jaxpso.problems.problem import Problem
 from jaxpso.problems.spaces import choice, log
 
@@ -162,6 +166,14 @@ def _bounds(name: str, texts: list[str] | None, sizes: list[int] | None) -> list
     if not all(isinstance(pair, tuple) for pair in pairs):
         raise ValueError(f"A variable that is not LOW:HIGH needs a name. {advice}")
     return [pairs * (size // len(pairs)) for size in sizes or [len(pairs)]]
+
+
+def read_method(name: str) -> Algorithm:
+    """A preset, or the user's `file.py:name`: a method or a local search, or a class of either."""
+    found = _imported(name) if ":" in name else name
+    if isinstance(found, type) and issubclass(found, Configurable):
+        found = found()
+    return as_method(PSO(local_search=found) if isinstance(found, LocalSearch) else found)
 
 
 def _imported(name: str) -> Any:

@@ -10,8 +10,16 @@ from typing import Any
 import jax
 
 import jaxpso
-from jaxpso.cli.arguments import grid_values, named, read_problems, spelt_out, value, variable
-from jaxpso.methods.presets import PRESETS
+from jaxpso.cli.arguments import (
+    grid_values,
+    named,
+    read_method,
+    read_problems,
+    spelt_out,
+    value,
+    variable,
+)
+from jaxpso.methods.fields import configure, settings_of
 
 # How long the hosts of a job wait for one that starts late.
 _PATIENCE_SECONDS = 24 * 3600
@@ -24,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"That is {len(others) + 1} problems. For several, use jaxpso sweep.")
     if options.dims not in (None, [problem.dims]):
         raise ValueError(f"{problem.name} has {problem.dims} dimensions. Leave --dims out.")
-    method = jaxpso.preset(options.method, **named(options.set, _one_value, "max_r=1"))
+    method = configure(read_method(options.method), named(options.set, _one_value, "max_r=1"))
     minimize = functools.partial(
         jaxpso.minimize, problem, method=method, runs=options.runs, **_common(options)
     )
@@ -59,19 +67,19 @@ def run(options: argparse.Namespace) -> None:
 
 def sweep(options: argparse.Namespace) -> None:
     """Run a sweep, and print the top of its ranking."""
-    from jaxpso.sweeps.inputs import settings_of
-
     _join_hosts(options)
-    settings = (item for method in PRESETS.values() for item in settings_of(method).items())
+    methods = list(map(read_method, options.methods))
+    settings = (item for method in methods for item in settings_of(method).items())
     counts = {name for name, default in settings if type(default) is int}
     grid = named(options.grid, lambda n, text: grid_values(text, n in counts), "max_r=1,2,4")
     table = jaxpso.sweep(
         read_problems(options),
-        options.methods,
+        methods,
         grid=grid,
         runs=options.runs,
         positions=options.positions,
         history=options.history,
+        record=options.record,
         out=options.out,
         **_common(options),
     )
@@ -87,7 +95,7 @@ def tune(options: argparse.Namespace) -> None:
     _join_hosts(options)
     study = jaxpso.tune(
         read_problems(options),
-        options.method,
+        read_method(options.method),
         named(options.space, lambda _, text: variable(text), "max_r=log:0.05:8"),
         total_runs=options.total_runs,
         out=options.out,

@@ -11,6 +11,7 @@ from jaxpso.benchmarks.suites import SUITES
 from jaxpso.cli import commands
 from jaxpso.cli.arguments import value
 from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS
+from jaxpso.methods.records import MEASURES
 from jaxpso.methods.swarm import UPDATING
 
 _GRIDS = """values for --grid, which commas can join:
@@ -32,7 +33,8 @@ your own, as module:name or file.py:name:
   model:loss --bounds -5:5 --dims 10     a function of a vector
   model:loss --bounds -5:5 0:1           with bounds for each variable
   model:loss --bounds a=log:1e-3:1 n=int:1:8 kind=x,y     a function of a dict
-  model:problems                         a jaxpso.Problem, or a list of them"""
+  model:problems                         a jaxpso.Problem, or a list of them
+  --method variant.py:Mine               a jaxpso.Algorithm or LocalSearch: a class, or an object"""
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -113,6 +115,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--grid", **many, default=[], metavar="NAME=A,B", help="such as max_r=1,2 max_t=10,100")
     add("--positions", action="store_true", help="store each run's best point")
     add("--history", action="store_true", help="store each run's best value by iteration")
+    add("--record", **many, choices=MEASURES, help="store these by iteration too")
     add_runs(add)
     add_common(add)
 

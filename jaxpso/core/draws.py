@@ -47,11 +47,22 @@ class Draws(NamedTuple):
             hashes.append(hashed)
         return barrier(cls(*hashes))
 
+    def after(self, count: ArrayLike) -> "Draws":
+        """The same tables without their first `count` numbers."""
+        return self._replace(offset=self.offset + jnp.asarray(count).astype(jnp.uint32) * _GOLDEN)
+
+    def within(self, scope: str) -> "Draws":
+        """Other tables for the same names, unless the scope is empty."""
+        if not scope:
+            return self
+        offset, salt = np.frombuffer(hashlib.sha256(scope.encode()).digest()[:8], "<u4")
+        return Draws(self.offset + offset, self.salt + salt)
+
     def _hash(self, name: str, shape: tuple[int, ...], first: ArrayLike) -> Array:
-        offset, salt = np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4")
-        start = jnp.asarray(first).astype(jnp.uint32) * np.uint32(math.prod(shape[1:]))
-        counters = start + lax.iota(jnp.uint32, math.prod(shape))
-        return _mix(counters * _GOLDEN + (self.offset + offset), self.salt + salt)
+        own = self.within(name)
+        if not isinstance(first, int) or first:
+            own = own.after(jnp.asarray(first).astype(jnp.uint32) * np.uint32(math.prod(shape[1:])))
+        return _mix(lax.iota(jnp.uint32, math.prod(shape)) * _GOLDEN + own.offset, own.salt)
 
     def words(self, name: str, shape: tuple[int, ...], first: ArrayLike = 0) -> Array:
         """Uniform 32-bit words."""
@@ -78,10 +89,12 @@ class Draws(NamedTuple):
         return barrier(centred.astype(dtype) * math.sqrt(3 / (256**2 - 1))).reshape(shape)
 
     def integers(
-        self, name: str, shape: tuple[int, ...], count: int, first: ArrayLike = 0
+        self, name: str, shape: tuple[int, ...], count: ArrayLike, first: ArrayLike = 0
     ) -> Array:
         """Uniform on 0 .. count - 1, to within `count / 2**32`. Unsigned, for cheap indexing."""
-        return barrier(lax.rem(self._hash(name, shape, first), np.uint32(count))).reshape(shape)
+        words, count = self._hash(name, shape, first), jnp.asarray(count).astype(jnp.uint32)
+        count = jnp.broadcast_to(count, shape).ravel() if count.ndim else count
+        return barrier(lax.rem(words, count)).reshape(shape)
 
     def keys(self, name: str, rows: int, first: ArrayLike = 0) -> Array:
         """JAX keys, for an objective that draws its own noise."""

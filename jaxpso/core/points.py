@@ -19,12 +19,15 @@ _WARP = 32
 
 
 class Points(NamedTuple):
-    """One point or a batch. `violation` is None on a problem without constraints.
+    """Evaluated points: one, or a batch. They rank by feasibility first, and then by value.
 
-    The arrays are JAX's, or NumPy's once they have been brought to the host.
+    Attributes:
+        x: The points as flat vectors, shaped `(count, dims)`, or `(dims,)` for one.
+        fun: Their values. Lower is better, also when maximizing, and NaN has become +inf.
+        violation: By how much they miss the constraints, or None on a problem without any.
     """
 
-    x: AnyArray  # (..., dims)
+    x: AnyArray
     fun: AnyArray
     violation: AnyArray = None
 
@@ -52,6 +55,12 @@ class Points(NamedTuple):
 
     def improved_by(self, other: "Points") -> "Points":
         """These points, each replaced by its counterpart where that is strictly better."""
+        counts = {*jnp.shape(self.fun)[-1:], *jnp.shape(other.fun)[-1:]} - {1}
+        if len(counts) > 1:
+            raise ValueError(
+                f"improved_by compares points one to one, but got shapes {jnp.shape(self.fun)} and "
+                f"{jnp.shape(other.fun)}. Match them with take(), or pass one point with best()."
+            )
         return self.replaced(other.beats(self), other)
 
     def replaced(self, mask: Array, other: "Points") -> "Points":
@@ -134,7 +143,11 @@ class Points(NamedTuple):
         return jax.tree.map(lambda a: a[:count], self)
 
     def take(self, index: Array) -> "Points":
-        """The points at these positions."""
+        """The points at these positions, as `x[index]` would give them."""
+        return jax.tree.map(lambda a: jnp.asarray(a)[index], self)
+
+    def _pick(self, index: Array) -> "Points":
+        """`take`, for positions that are known to be in range."""
         return jax.tree.map(lambda a: pick(a, index), self)
 
 

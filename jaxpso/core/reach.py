@@ -1,34 +1,111 @@
-"""What lies within reach of an object: items, attributes, closures and globals."""
+"""What lies within reach of an object (items, attributes, closures, globals), and its digests."""
 
 import dataclasses
 import functools
+import hashlib
 import inspect
+import numbers
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path, PurePath
 from typing import Any
 
 import jax
 import numpy as np
 
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_ATOMS = (str, bytes, int, float, complex, np.generic, jax.Array)
-# A walk gives up after this many objects, and goes no deeper than this.
-MOST_OBJECTS, DEEPEST = 100_000, 50
+from jaxpso.core.types import AnyArray
+
+_LIBRARIES = (
+    *{sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")},
+    str(Path(__file__).parent.parent / "_")[:-1],
+)
+_ATOMS = (type(None), str, bytes, numbers.Number, np.generic, jax.Array, PurePath)
+# A walk gives up after this many objects, and by default goes no deeper than this.
+_MOST_OBJECTS, _DEEPEST = 100_000, 50
+
+
+def is_library(filename: str) -> bool:
+    """Whether code is Python's, jaxpso's or an installed package's, and so not being edited."""
+    return filename.startswith(_LIBRARIES)
+
+
+def walk(
+    root: object,
+    inside: Callable[[Any], Iterable[object]],
+    *,
+    once: bool = True,
+    deepest: float = _DEEPEST,
+) -> Iterator[tuple[Any, int | None]]:
+    """Each object within reach, depth first and last part first, with the number of its parts.
+
+    That is None for plain values, and for an object that was met before if they count only `once`.
+    """
+    waiting, seen = [(root, 0)], dict[int, object]()
+    while waiting and len(seen) < _MOST_OBJECTS:
+        item, depth = waiting.pop()
+        if _is_plain(item) or depth >= deepest or (once and id(item) in seen):
+            yield item, None
+            continue
+        seen[id(item)] = item
+        yield item, len(held := list(inside(item)))
+        waiting += [(part, depth + 1) for part in held]
+
+
+def _is_plain(item: object) -> bool:
+    is_numbers = isinstance(item, np.ndarray) and item.dtype != object
+    return is_numbers or isinstance(item, _ATOMS)
 
 
 def arrays_within_reach(root: object) -> Iterator[np.ndarray]:
     """Every NumPy array of numbers that `root` can get at."""
-    waiting, seen = [(root, 0)], dict[int, object]()
-    while waiting and len(seen) < MOST_OBJECTS:
-        item, depth = waiting.pop()
-        if item is None or isinstance(item, _ATOMS) or id(item) in seen or depth > DEEPEST:
-            continue
-        seen[id(item)] = item
-        if isinstance(item, np.ndarray) and item.dtype != object:
-            yield item
-        else:
-            waiting += [(part, depth + 1) for part in parts(item, thorough=True)]
+    found = walk(root, functools.partial(parts, thorough=True))
+    return (item for item, count in found if isinstance(item, np.ndarray) and count is None)
+
+
+def content(array: AnyArray) -> bytes:
+    """A digest of an array's bits."""
+    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return hashlib.blake2b(np.asarray(array).tobytes(), digest_size=16).digest()
+
+
+def data_digest(value: object) -> str:
+    """A digest of arrays, tables and containers, which is the same on every machine.
+
+    Floats count in single precision, so that a matrix from another LAPACK is still the same. Other
+    objects count by their type alone, since they may hold counters and caches.
+    """
+    return _digest(value, thorough=False)
+
+
+def fingerprint(value: object) -> str:
+    """A digest of all within reach: attributes, code, closures and the globals that it names.
+
+    If it is unchanged, so is a function. The reverse does not hold.
+    """
+    return _digest(value, thorough=True)
+
+
+def _digest(value: object, thorough: bool) -> str:
+    total = hashlib.sha256()
+    for item, count in walk(value, functools.partial(parts, thorough=thorough), once=thorough):
+        if count is not None:
+            total.update(f"{type(item).__name__ if thorough else ''}({count})".encode())
+        elif _is_plain(item):
+            total.update(_spelling(item, exact=thorough) + b"\0")
+    return total.hexdigest()[:16]
+
+
+def _spelling(item: Any, exact: bool) -> bytes:
+    if not isinstance(item, np.ndarray | jax.Array):
+        return str(item.item() if isinstance(item, np.generic) else item).encode(errors="replace")
+    if exact and isinstance(item, np.ma.MaskedArray):
+        return content(item) + content(np.ma.getmaskarray(item))
+    if not exact and jax.dtypes.issubdtype(item.dtype, np.floating):
+        with np.errstate(over="ignore"):
+            item = np.asarray(item).astype("<f4")
+    return str(item.shape).encode() + content(item)
 
 
 def parts(item: Any, thorough: bool) -> Iterator[object]:
@@ -74,8 +151,8 @@ def _insides(item: Any) -> Iterator[object]:
     elif isinstance(item, types.FunctionType):
         cells = [cell for cell in item.__closure__ or () if cell != types.CellType()]
         yield from (item.__defaults__, item.__kwdefaults__, *(c.cell_contents for c in cells))
-        if not item.__code__.co_filename.startswith(_LIBRARIES):
-            names = sorted(set(_names(item.__code__)))
+        if not is_library(item.__code__.co_filename):
+            names = sorted(set(names_in(item.__code__)))
             found = [item.__globals__.get(name) for name in names]
             modules = [module for module in found if isinstance(module, types.ModuleType)]
             yield from (item.__code__, *found, *(vars(m).get(n) for m in modules for n in names))
@@ -88,8 +165,9 @@ def _insides(item: Any) -> Iterator[object]:
         yield from (*type(item).__mro__, getattr(item, "__dict__", None), *slots)
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
+def names_in(code: types.CodeType) -> Iterator[str]:
+    """The globals and attributes that code names, at any depth."""
     yield from code.co_names
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            yield from _names(inner)
+            yield from names_in(inner)

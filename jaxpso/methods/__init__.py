@@ -1,1 +1,1 @@
-"""One algorithm a module, the protocol of moves that they share, and the presets."""
+"""One algorithm a module, the protocol that they share, and the presets."""

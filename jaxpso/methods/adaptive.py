@@ -1,6 +1,6 @@
 """A collective local search that knows nothing of the origin or of the variables' units."""
 
-import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,10 +12,19 @@ from jaxpso.core.boundary import fold, scatter
 from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import assign, is_traced, pytree, select, static
-from jaxpso.methods.ma_es import MAES, Pairs
-from jaxpso.methods.protocol import Move, Swarm, Turn
-from jaxpso.problems.box import Box
+from jaxpso.core.pytree import assign, is_traced, select
+from jaxpso.methods.ma_es import (
+    MAES,
+    Pairs,
+    Rates,
+    diagonal_speed,
+    effective_parents,
+    expected_length,
+    path_rate,
+    rank_weights,
+    shape_rates,
+)
+from jaxpso.methods.protocol import Context, LocalSearch, Swarm, overrides
 
 # The Gaussian needs two mirrored pairs to have something to rank.
 _FEWEST_SAMPLES = 4
@@ -58,8 +67,7 @@ class AdaptiveMemory(NamedTuple):
     pairs: Pairs | None = None
 
 
-@pytree
-class AdaptiveCLUS:
+class AdaptiveCLUS(LocalSearch):
     """Two kinds of trials in one batch, and a restart when neither makes progress.
 
     Args:
@@ -69,9 +77,12 @@ class AdaptiveCLUS:
         patience: The iterations without progress before the Gaussian, or the swarm, starts anew.
     """
 
-    probes: int = static(default=8)
-    samples: int = static(default=60)
+    probes: int = 8
+    samples: int = 60
     patience: int = 30
+
+    _traced = ("patience",)
+    _shares_draws = True
 
     def __post_init__(self) -> None:
         samples = whole("samples", self.samples, least=0 if self.samples == 0 else _FEWEST_SAMPLES)
@@ -79,75 +90,79 @@ class AdaptiveCLUS:
         patience = self.patience if is_traced(self.patience) else whole("patience", self.patience)
         assign(self, probes=probes, samples=samples, patience=patience)
 
-    def _evaluations(self) -> int:
-        return self.samples + self.probes
+    @property
+    def _size(self) -> int | None:
+        return None if overrides(self, AdaptiveCLUS, "ask") else self.samples + self.probes
 
-    def _remember(self, box: Box, personal: Points) -> AdaptiveMemory:
+    def init(self, context: Context, swarm: Swarm) -> AdaptiveMemory:
+        personal = swarm.personal
         x = jnp.zeros_like(personal.x[0])
-        unset = personal._replace(x=None).take(jnp.int32(0)).only(jnp.array(False))
+        unset = personal._replace(x=None)._pick(jnp.int32(0)).only(jnp.array(False))
         counters = Stagnation(unset, jnp.int32(0)), Stagnation(unset, jnp.asarray(self.patience))
-        return AdaptiveMemory(MAES.around(x, x), *counters)
+        return AdaptiveMemory(MAES.at(x, x), *counters)
 
-    def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
-        return _AdaptiveTrials(self, box, self._evaluations())
-
-
-@dataclasses.dataclass(frozen=True)
-class _AdaptiveTrials:
-    """The batch holds the samples, then the probes."""
-
-    search: AdaptiveCLUS
-    box: Box
-    size: int
-    at_once = True
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        search, box, memory, g = self.search, self.box, swarm.memory, swarm.leader.x
+    def ask(self, context: Context, swarm: Swarm) -> tuple[Array, Swarm]:
+        """The batch holds the samples, then the probes."""
+        box, memory, g = context._problem.box, swarm.memory, swarm.leader.x
         unit = box._width
         width = box._lengthened(unit, g)
 
-        refit = memory.median.idle >= search.patience
-        fresh = MAES.around(g, _SPREAD * _spread(swarm.personal.x - g[None], width))
+        refit = memory.median.idle >= self.patience
+        fresh = MAES.at(g, _SPREAD * _spread(swarm.personal.x - g[None], width))
         gaussian = barrier(select(refit, fresh, memory.gaussian), gpu=True)
-        pairs = gaussian.draw(turn.draws, search.samples)
+        # The name of a draw is part of the random stream, which a seed must keep.
+        pairs = gaussian.pairs(context.normal("valley", ((self.samples + 1) // 2, context.dims)))
         lower, upper = box.lower[None], box.upper[None]
-        samples = gaussian.samples(pairs, box._lengthened(unit, gaussian.centre), search.samples)
+        samples = gaussian.mirrored(pairs, box._lengthened(unit, gaussian.centre))[: self.samples]
         trials = [
             fold(box, samples),
-            barrier(jnp.clip(_probes(turn.draws, search.probes, g, width), lower, upper)),
+            barrier(jnp.clip(_probes(context._draws, self.probes, g, width), lower, upper)),
         ]
         y = jnp.concatenate(trials)
-        return swarm._replace(memory=memory._replace(gaussian=gaussian, pairs=pairs)), barrier(y)
+        return barrier(y), swarm._replace(memory=memory._replace(gaussian=gaussian, pairs=pairs))
 
-    def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, int]:
-        search, memory, p = self.search, swarm.memory, swarm.personal
+    def tell(self, context: Context, swarm: Swarm, points: Points) -> Swarm:
+        box, memory, p = context._problem.box, swarm.memory, swarm.personal
 
         # The best particle has the leader's score, and keeps it.
         y, is_best = points.best(), jnp.arange(len(p.x), dtype=jnp.int32) == p.argbest()
         p, g = p.replaced(is_best & y.beats(swarm.leader), y), swarm.leader.improved_by(y)
 
         gaussian, scores, median = memory.gaussian, points._replace(x=None), g._replace(x=None)
-        if search.samples:
-            ranks = barrier(scores.head(search.samples).ranks())
-            width = self.box._lengthened(self.box._width, gaussian.centre)
-            gaussian = gaussian.learn(memory.pairs, ranks, width)
-            middle = scores.head(search.samples).only(ranks == search.samples // 2)
+        if self.samples:
+            ranks = barrier(scores.head(self.samples).ranks())
+            width = box._lengthened(box._width, gaussian.centre)
+            gaussian = _learnt(gaussian, memory.pairs, ranks, width)
+            middle = scores.head(self.samples).only(ranks == self.samples // 2)
             median = jax.tree.map(_least, middle)
 
-        refitted = memory.median.idle >= search.patience
+        refitted = memory.median.idle >= self.patience
         counters = memory.leader.after(g._replace(x=None)), memory.median.after(median, refitted)
         swarm = swarm._replace(personal=p, leader=g, memory=AdaptiveMemory(gaussian, *counters))
         # The leader has not just improved, so the run's record already holds it.
-        stalled = jnp.minimum(*(counter.idle for counter in counters)) >= search.patience
-        return select(stalled, self._restarted(turn.draws, swarm), swarm), self.size
+        stalled = jnp.minimum(*(counter.idle for counter in counters)) >= self.patience
+        return select(stalled, self._restarted(context, swarm), swarm)
 
-    def _restarted(self, draws: Draws, swarm: Swarm) -> Swarm:
+    def _restarted(self, context: Context, swarm: Swarm) -> Swarm:
         """A swarm scattered anew. Its next move gives it personal bests, and they a Gaussian."""
-        fractions = draws.uniform("restart", swarm.position.shape, swarm.position.dtype)
-        x = scatter(self.box._start, fractions)
+        fractions = context.uniform("restart", swarm.position.shape)
+        x = scatter(context._problem.box._start, fractions)
         p = swarm.personal._replace(x=x).only(jnp.zeros(len(x), bool))
-        memory = self.search._remember(self.box, p)._replace(gaussian=swarm.memory.gaussian)
-        return Swarm(x, swarm.velocity, p, p.take(jnp.int32(0)), memory)
+        memory = self.init(context, swarm)._replace(gaussian=swarm.memory.gaussian)
+        return Swarm(x, swarm.velocity, p, p._pick(jnp.int32(0)), memory)
+
+
+def _learnt(gaussian: MAES, pairs: Pairs, ranks: Array, width: Array) -> MAES:
+    """The update of MA-ES, with the rates of CMA-ES."""
+    dims, mu_eff = len(width), effective_parents(rank_weights(len(ranks)))
+    c_sigma = path_rate(dims, mu_eff)
+    d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (dims + 1)) - 1)
+    c_1, c_mu = shape_rates(dims, mu_eff, 1 if gaussian.shape.ndim == 2 else diagonal_speed(dims))
+    new = gaussian.adapted(pairs, ranks, width, Rates(c_sigma, c_1, min(1 - c_1, c_mu)))
+    # A path longer than a random walk's calls for longer steps, up to the width of the box.
+    excess = jnp.linalg.norm(new.path) / expected_length(dims) - 1
+    growth = barrier(jnp.exp(jnp.minimum(c_sigma / d_sigma * excess, 1)))
+    return new.scaled(barrier(growth / jnp.maximum(growth * new.deviations, 1)))
 
 
 def _least(values: Array) -> Array:

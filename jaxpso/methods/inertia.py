@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxpso.core.checks import one_of, real
 from jaxpso.core.pytree import assign, pytree, static
-from jaxpso.methods.protocol import Turn
+from jaxpso.methods.protocol import Context
 
 
 @pytree
@@ -28,10 +27,10 @@ class Inertia:
         end = start if end is None else real("end", end)
         assign(self, start=start, end=end, spread=real("spread", spread, 0))
 
-    def _weight(self, turn: Turn, dtype: DTypeLike) -> Array:
-        last = jnp.maximum(turn.iterations - 1, 1).astype(dtype)
-        progress = jnp.minimum(turn.iteration.astype(dtype) / last, 1)
-        noise = turn.draws.uniform("inertia", (), dtype)
+    def _weight(self, context: Context) -> Array:
+        # Particles that move one after another share the draw.
+        progress = context._share_of(context._iterations)
+        noise = context._draws.uniform("inertia", (), progress.dtype)
         return self.start + (self.end - self.start) * progress + self.spread * noise
 
 
@@ -41,8 +40,8 @@ class Schedule:
 
     function: Callable[[Array], float | Array] = static()
 
-    def _weight(self, turn: Turn, dtype: DTypeLike) -> Array:
-        return jnp.asarray(self.function(turn.iteration)).astype(dtype)
+    def _weight(self, context: Context) -> Array:
+        return jnp.asarray(self.function(context.iteration)).astype(context.lower.dtype)
 
 
 NAMED = {"random": Inertia(0.5, spread=0.5), "linear": Inertia(0.9, 0.4)}

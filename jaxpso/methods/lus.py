@@ -1,25 +1,28 @@
 """Local unimodal sampling (Pedersen), the one-point search that CLUS is contrasted with."""
 
-import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.core.boundary import scatter
 from jaxpso.core.checks import real
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import assign, evolve, pytree
-from jaxpso.methods.protocol import Method, Move, Swarm, Turn
-from jaxpso.problems.box import Box
-from jaxpso.problems.problem import Details, Objective
+from jaxpso.core.pytree import assign, evolve
+from jaxpso.methods.protocol import Algorithm, Context, leader_as_answer
 
 # By Rechenberg's one-fifth rule, a success makes up for this many failures.
 _FAILURES_PER_SUCCESS = 4
 
 
-@pytree
-class LUS(Method):
+class LUSState(NamedTuple):
+    """The best point, and the half-width `d` of the range of the next trial."""
+
+    leader: Points
+    d: Array
+
+
+class LUS(Algorithm):
     """One point and one trial an iteration, uniform on `[x - d, x + d]` cut to the box.
 
     `d` starts as the whole range. Each failure multiplies it by `2 ** (-1 / (gamma * dims))`.
@@ -28,43 +31,25 @@ class LUS(Method):
 
     gamma: float = 3.0
 
+    particles = 1
+    _size = 1
+    _answer = leader_as_answer
+
     def __post_init__(self) -> None:
         assign(self, gamma=real("gamma", self.gamma, 0, strict=True))
 
-    @property
-    def particles(self) -> int:  # type: ignore[override]
-        """A run starts from one point."""
-        return 1
+    def init(self, context: Context, points: Points) -> LUSState:
+        return LUSState(points.best(), context._problem.box._width)
 
-    def _evaluations(self) -> int:
-        return 1
+    def ask(self, context: Context, state: LUSState) -> tuple[Array, LUSState]:
+        x, d = state.leader.x, state.d
+        lower, upper = jnp.maximum(x - d, context.lower), jnp.minimum(x + d, context.upper)
+        near = evolve(context._problem.box, lower=lower, upper=upper)
+        return scatter(near, context.uniform("sample", (1, context.dims))), state
 
-    def _start(
-        self, draws: Draws, problem: Objective, points: Points, details: Details | None
-    ) -> Swarm:
-        return Swarm(points.x, jnp.zeros_like(points.x), points, points.best(), problem.box._width)
-
-    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
-        box = problem.box
-        return (_Sample(box, jnp.exp2(-1 / (self.gamma * box.dims))),)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Sample:
-    box: Box
-    shrink: Array
-    size = 1
-    at_once = True
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        x, d, box = swarm.leader.x, swarm.memory, self.box
-        near = evolve(box, lower=jnp.maximum(x - d, box.lower), upper=jnp.minimum(x + d, box.upper))
-        y = scatter(near, turn.draws.uniform("sample", (1, box.dims), x.dtype))
-        return swarm._replace(position=y), y
-
-    def accept(self, turn: Turn, swarm: Swarm, cursor: Array, points: Points) -> tuple[Swarm, int]:
-        y, d, box = points.best(), swarm.memory, self.box
-        if box._region is not None:
-            d = jnp.minimum(d / self.shrink**_FAILURES_PER_SUCCESS, box.upper - box.lower)
-        d = jnp.where(y.beats(swarm.leader), d, swarm.memory * self.shrink)
-        return swarm._replace(leader=swarm.leader.improved_by(y), memory=d), self.size
+    def tell(self, context: Context, state: LUSState, points: Points) -> LUSState:
+        y, d, shrink = points.best(), state.d, jnp.exp2(-1 / (self.gamma * context.dims))
+        if context._problem.box._region is not None:
+            d = jnp.minimum(d / shrink**_FAILURES_PER_SUCCESS, context.upper - context.lower)
+        d = jnp.where(y.beats(state.leader), d, state.d * shrink)
+        return LUSState(state.leader.improved_by(y), d)

@@ -4,23 +4,36 @@ It is a Gaussian that learns the shape of a valley from the ranking of its own s
 matrix products: no decomposition and no inner loop. The samples come in mirrored pairs. The
 weights, negative ones included, and the learning rates are those of CMA-ES, with the symbols of
 Hansen's "The CMA Evolution Strategy: A Tutorial". The numbers in those formulas are his.
+
+A diagonal may also stretch its samples along a few directions. As in R1-ES (Li and Zhang, 2018), a
+direction is an evolution path, and each sample adds a normal multiple of it. The path is made of
+the steps that it has itself stretched, so it grows exponentially along a valley. As in LM-MA-ES
+(Loshchilov, Glasmachers and Beyer, 2019), there are several paths, with ever longer memories. They
+are in widths of the box, so that they keep their bearings while the diagonal changes.
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpso.core.barrier import barrier
-from jaxpso.core.draws import Draws
 from jaxpso.core.linalg import product
 from jaxpso.core.points import pick
 
 # From our own measurement: with more variables, a full matrix learns too slowly to be worth its
 # cost, so only a scale for each variable adapts.
 FULL_MATRIX_DIMS = 100
+# From LM-MA-ES: each path remembers this many times as long as the one before.
+_MEMORY_GROWTH = 4
+
+# From our own measurement: the number of paths. The first adds its square times this number over
+# the root of the number of variables to the covariance, and each later one so many times less.
+RANK = 3
+_FIRST_WEIGHT, _WEIGHT_FALL = 0.4, 3
 
 Scalar = TypeVar("Scalar", float, Array)
 
@@ -75,70 +88,118 @@ class Pairs(NamedTuple):
     steps: Array
 
 
+class Rates(NamedTuple):
+    """The learning rates of the path, of the rank-one update and of the rank-mu update."""
+
+    c_sigma: Any
+    c_1: Any
+    c_mu: Any
+
+
 class MAES(NamedTuple):
-    """The distribution of the samples, which are `centre + width * (shape @ z)`.
+    """The distribution of the samples, which are `centre + width * (z @ shape)`.
 
     Attributes:
-        centre: The mean, shaped `(dims,)`.
-        shape: The step size times the paper's matrix M, in widths of the box. It is shaped
-            `(dims, dims)`, or `(dims,)` for a diagonal above `FULL_MATRIX_DIMS` variables.
+        centre: The mean, before it is folded into the box, shaped `(dims,)`.
+        shape: The step size times the paper's matrix M, transposed, in widths of the box. It is
+            shaped `(dims, dims)`, or `(dims,)` for a diagonal above `FULL_MATRIX_DIMS` variables.
         path: The evolution path, the paper's s, shaped `(dims,)`.
+        probabilities: How likely each option is, shaped `(choices, options)`, or None.
+        directions: What a diagonal is stretched along, shaped `(RANK, dims)`, or None.
     """
 
     centre: Array
     shape: Array
     path: Array
+    probabilities: Array | None = None
+    directions: Array | None = None
 
     @classmethod
-    def around(cls, centre: Array, deviations: Array) -> "MAES":
+    def at(cls, centre: Array, deviations: Array) -> Self:
         """Independent variables, with these deviations in widths of the box."""
-        shape = jnp.diag(deviations) if len(deviations) <= FULL_MATRIX_DIMS else deviations
-        return cls(centre, shape, jnp.zeros_like(centre))
+        if len(centre) <= FULL_MATRIX_DIMS:
+            deviations = jnp.where(np.eye(len(centre), dtype=bool), deviations[None], 0)
+        return cls(centre, deviations, jnp.zeros_like(centre))
 
-    def draw(self, draws: Draws, count: int) -> Pairs:
-        """Enough pairs for `count` samples."""
-        # The name of a draw is part of the random stream, which a seed must keep.
-        z = draws.normal("valley", ((count + 1) // 2, len(self.centre)), self.centre.dtype)
-        full = self.shape.ndim == 2
-        return Pairs(z, product(z, barrier(self.shape.T)) if full else z * self.shape[None])
+    @property
+    def deviations(self) -> Array:
+        """Each variable's deviation, in widths of the box."""
+        if self.directions is not None:
+            stretched = _direction_weights(self.directions)[:, None] * self.directions**2
+            return jnp.sqrt(self.shape**2 + stretched.sum(axis=0))
+        return jnp.sqrt((self.shape**2).sum(axis=0)) if self.shape.ndim == 2 else abs(self.shape)
 
-    def samples(self, pairs: Pairs, width: Array, count: int) -> Array:
-        """The first `count` points that the pairs stand for."""
+    def pairs(self, z: Array) -> Pairs:
+        """Rows of normals, a column for each variable and direction, and the steps for them."""
+        if self.directions is None:
+            return Pairs(
+                z, product(z, self.shape) if self.shape.ndim == 2 else z * self.shape[None]
+            )
+        z, along = jnp.split(z, [len(self.centre)], axis=1)
+        amounts = barrier(along * jnp.sqrt(_direction_weights(self.directions))[None])
+        return Pairs(z, z * self.shape[None] + product(amounts, self.directions))
+
+    def mirrored(self, pairs: Pairs, width: Array) -> Array:
+        """Each step from the centre, and then each opposite one."""
         signs = jnp.array([1, -1], width.dtype)[:, None, None]
-        points = self.centre[None, None] + signs * (width[None] * pairs.steps)[None]
-        return points.reshape(-1, len(width))[:count]
+        x = self.centre[None, None] + signs * (width[None] * pairs.steps)[None]
+        return x.reshape(-1, len(width))
 
-    def learn(self, pairs: Pairs, ranks: Array, width: Array) -> "MAES":
-        """Move toward the better samples, stretch along them, and shrink along the worse."""
-        (z, steps), count, dims, full = pairs, len(ranks), len(width), self.shape.ndim == 2
-        table = rank_weights(count)
-        mu_eff = effective_parents(table)
-        c_sigma = path_rate(dims, mu_eff)
-        d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (dims + 1)) - 1)
-        c_1, c_mu = shape_rates(dims, mu_eff, 1 if full else diagonal_speed(dims))
-        c_mu = min(1 - c_1, c_mu)
+    def adapted(
+        self, pairs: Pairs, ranks: Array, width: Array, rates: Rates, factor: Any = 1
+    ) -> Self:
+        """Move toward the better samples, stretch along them, and shrink along the worse.
+
+        The samples count as one batch of a population that is `factor` times as large. The step
+        size is left to the caller, who reads it from the new path.
+        """
+        (z, steps), (c_sigma, c_1, c_mu), directions = pairs, rates, self.directions
+        mu_eff = effective_parents(rank_weights(len(ranks)))
 
         # Recombination moves the centre, and the path accumulates that move.
-        w = pick(jnp.asarray(table, z.dtype), ranks)
-        w = jnp.pad(w, (0, count % 2)).reshape(2, len(z))
-        toward = barrier(jnp.maximum(w[0], 0) - jnp.maximum(w[1], 0))[:, None]
-        centre = self.centre + width * (toward * steps).sum(axis=0)
-        drift = math.sqrt(c_sigma * (2 - c_sigma) * mu_eff) * (toward * z).sum(axis=0)
+        w = sample_weights(ranks, z.dtype)
+        good, bad = jnp.maximum(w, 0), jnp.minimum(w, 0)
+        toward = barrier(good[0] - good[1])[:, None]
+        move = (toward * steps).sum(axis=0)
+        drift = (c_sigma * (2 - c_sigma) * mu_eff) ** 0.5 * (toward * z).sum(axis=0)
         path = barrier((1 - c_sigma) * self.path + drift)
 
-        # shape += shape @ sum of rate * (u u' - I) / 2, over the samples and the path. A bad
+        # shape += sum of rate * (u u' - I) / 2 @ shape, over the samples and the path. A bad
         # sample counts at the usual length, so that a long one cannot flatten the shape.
-        good, bad = jnp.maximum(w, 0).sum(axis=0), jnp.minimum(w, 0).sum(axis=0)
-        pulls = barrier(c_mu / 2 * (good + bad * dims / (z**2).sum(axis=1)))[:, None] * steps
-        if full:
-            along = (self.shape * path[None]).sum(axis=1, keepdims=True) * path[None]
-            change = product(barrier(pulls.T), z) + c_1 / 2 * along
+        weights = good[0] + good[1] + (bad[0] + bad[1]) * len(width) / (z**2).sum(axis=1)
+        pulls = barrier(c_mu / 2 * weights)[:, None]
+        if self.shape.ndim == 2:
+            trail = barrier((path[:, None] * self.shape).sum(axis=0))
+            change = product(barrier(z.T), pulls * steps) + c_1 / 2 * path[:, None] * trail[None]
         else:
-            change = (pulls * z).sum(axis=0) + c_1 / 2 * self.shape * path**2
-        shape = (1 - c_1 / 2) * self.shape + change
+            change = ((pulls * z**2).sum(axis=0) + c_1 / 2 * path**2) * self.shape
+        if directions is not None:
+            directions = barrier(
+                _followed(directions, math.sqrt(mu_eff) * move, len(ranks), factor)
+            )
+        centre, shape = self.centre + width / factor * move, (1 - c_1 / 2) * self.shape + change
+        return self._replace(centre=centre, shape=barrier(shape), path=path, directions=directions)
 
-        # A path longer than a random walk's calls for longer steps, up to the width of the box.
-        excess = jnp.linalg.norm(path) / expected_length(dims) - 1
-        shape = barrier(shape * barrier(jnp.exp(jnp.minimum(c_sigma / d_sigma * excess, 1))))
-        deviations = jnp.linalg.norm(shape, axis=1, keepdims=True) if full else jnp.abs(shape)
-        return MAES(centre, shape * barrier(1 / jnp.maximum(deviations, 1)), path)
+    def scaled(self, scale: Array) -> Self:
+        """The same with each variable's deviation times `scale`."""
+        shape = self.shape * (scale[None] if self.shape.ndim == 2 else scale)
+        directions = None if self.directions is None else self.directions * scale[None]
+        return self._replace(shape=shape, directions=directions)
+
+
+def sample_weights(ranks: Array, dtype: DTypeLike) -> Array:
+    """The weights of the samples, shaped `(2, pairs)`: the steps first, then their opposites."""
+    weights = pick(jnp.asarray(rank_weights(len(ranks)), dtype), ranks)
+    return (jnp.pad(weights, (0, 1)) if len(ranks) % 2 else weights).reshape(2, -1)
+
+
+def _followed(directions: Array, move: Array, batch: int, factor: Array) -> Array:
+    """Add the centre's move, which is scaled to be as long as a sample's step by chance."""
+    memories = directions.shape[1] * _MEMORY_GROWTH ** np.arange(RANK)[:, None]
+    rates = barrier(batch / (jnp.asarray(memories, move.dtype) + batch * factor))
+    return (1 - rates) * directions + barrier(jnp.sqrt(rates * (2 - rates))) * move[None]
+
+
+def _direction_weights(directions: Array) -> Array:
+    first = _FIRST_WEIGHT / math.sqrt(directions.shape[1])
+    return jnp.asarray(first / _WEIGHT_FALL ** np.arange(RANK), directions.dtype)

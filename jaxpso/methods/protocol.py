@@ -1,93 +1,181 @@
-"""What a method is: a swarm, and the moves that make up one of its iterations.
+"""The protocol of all methods, the library's and the user's: ask for points, and tell their values.
 
-A move proposes points and later accepts their scores. It never calls the objective, so the
-compiled loop, objectives on the host and ask/tell all drive the same moves.
+A method never calls the objective, so the compiled loop, objectives on the host and `Optimizer`
+all drive the same code. Members with an underscore are the optional parts that only the library's
+own methods use.
 """
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol, TypeAlias
+import math
+import operator
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
+from jaxpso.core.pytree import evolve, pytree, static
 from jaxpso.core.types import PyTree
-from jaxpso.problems.box import Box
+from jaxpso.methods.fields import Configurable, local_searches
 from jaxpso.problems.problem import Details, Objective, Problem
 
 # A number of evaluations. It is traced where a sweep lets settings share a program.
 Count: TypeAlias = int | Array
+Shape: TypeAlias = int | tuple[int, ...]
+
+# Where a count is padded by much, its points come this many at a time. It is from our own
+# measurement, and changes the speed, never the result.
+TILE = 20
+
+
+@pytree
+class Context:
+    """What a method knows of its run: the box, the time, and random numbers.
+
+    A draw has a name, which selects its numbers. Each run, iteration and local search has its own
+    numbers for a name, and so has each particle under immediate updating. Within those, a name
+    always gives the same numbers, so `tell` can look again at what `ask` drew.
+
+    Attributes:
+        iteration: How many iterations came before this one.
+    """
+
+    iteration: Array
+    _iterations: Array
+    _problem: Objective
+    _draws: Draws
+    # In a stage of several batches: the points that came before this one, and the points of each.
+    _cursor: Any = None
+    _batch: int = static(default=1)
+    # What lies behind the scores that are being told, for a method that `_reads` it.
+    _details: Details | None = None
+    _call: str = static(default="init")
+    # It is told whenever code asks how long the run is planned to be.
+    _on_planning: Callable[[], None] | None = static(default=None)
+
+    @property
+    def lower(self) -> Array:
+        """The lower bounds, shaped `(dims,)`."""
+        return jnp.asarray(self._problem.box.lower)
+
+    @property
+    def upper(self) -> Array:
+        """The upper bounds, shaped `(dims,)`."""
+        return jnp.asarray(self._problem.box.upper)
+
+    @property
+    def dims(self) -> int:
+        """The number of variables."""
+        return self._problem.box.dims
+
+    @property
+    def iterations(self) -> Array:
+        """How many iterations the budget pays for, whichever way it was given."""
+        if self._on_planning:
+            self._on_planning()
+        return self._iterations
+
+    @property
+    def progress(self) -> Array:
+        """The share of the budget that is spent: 0 in the first iteration, and 1 in the last."""
+        return self._share_of(self.iterations)
+
+    @property
+    def key(self) -> Array:
+        """A JAX key, which is new for each run, each iteration and each call of a method."""
+        return self._skipped((self._batch, 2)).keys(f"key of {self._call}", 1)[0]
+
+    def uniform(self, name: str, shape: Shape = ()) -> Array:
+        """Numbers that are uniform on [0, 1)."""
+        shape = _as_shape(name, shape)
+        return self._skipped(shape).uniform(name, shape, self._problem.box.lower.dtype)
+
+    def normal(self, name: str, shape: Shape = ()) -> Array:
+        """Standard normal numbers."""
+        shape = _as_shape(name, shape)
+        return self._skipped(shape).normal(name, shape, self._problem.box.lower.dtype)
+
+    def integers(self, name: str, shape: Shape, n: ArrayLike) -> Array:
+        """Integers that are uniform from 0 to `n - 1`. `n` may be traced."""
+        shape = _as_shape(name, shape)
+        return self._skipped(shape).integers(name, shape, n).astype(jnp.int32)
+
+    def _within(self, scope: str, call: str) -> "Context":
+        return evolve(self, _draws=self._draws.within(scope), _call=call)
+
+    def _share_of(self, iterations: Array) -> Array:
+        dtype = self._problem.box.lower.dtype
+        last = jnp.maximum(iterations - 1, 1).astype(dtype)
+        return jnp.minimum(self.iteration.astype(dtype) / last, 1)
+
+    def _skipped(self, shape: tuple[int, ...]) -> Draws:
+        """Each point of a stage has its own numbers, however the stage is cut into batches."""
+        if self._cursor is None:
+            return self._draws
+        return self._draws.after(self._cursor * (math.prod(shape) // self._batch))
+
+
+def _as_shape(name: object, shape: Any) -> tuple[int, ...]:
+    if not isinstance(name, str):
+        raise TypeError(
+            f'A draw takes a name and then a shape, as in context.uniform("step", (5, 2)), but its '
+            f"name is {name!r:.80}."
+        )
+    return tuple(map(operator.index, shape if isinstance(shape, tuple | list) else [shape]))
 
 
 class Swarm(NamedTuple):
-    """What a method carries from one move to the next. The paper's letters are on the right."""
+    """The state of a `PSO`. `swarm._replace(leader=...)` gives a changed copy.
 
-    position: Array  # x, shaped (particles, dims)
-    velocity: Array  # v, shaped alike
-    personal: Points  # p, each particle's best point
-    leader: Points  # g, the best point of all
-    memory: PyTree  # whatever else the method or its local search keeps
-
-
-class Turn(NamedTuple):
-    """One iteration: its random numbers, how many came before it, and how many are planned."""
-
-    draws: Draws
-    iteration: Array
-    iterations: Array
-
-
-class Move(Protocol):
-    """One part of an iteration, repeated until `cursor`, its count of evaluations, is `size`.
-
-    A move may also have `reads`, `"details"` or `"slopes"`. Its `accept` then gets the `Details` of
-    the points as a last argument. Scores and details from the host are float64, whatever `x` is.
+    Attributes:
+        position: Where the particles are, the paper's `x`, shaped `(particles, dims)`.
+        velocity: Their velocities `v`, shaped alike.
+        personal: Each particle's best point `p`, as `Points`.
+        leader: The best point of all, `g`, as one of `Points`.
+        memory: To a local search, what its own `init` gave. Otherwise that of the swarm's one local
+            search, or a tuple of them if it has a list.
     """
 
-    @property
-    def size(self) -> Count:
-        """How many evaluations it makes in an iteration."""
-
-    @property
-    def at_once(self) -> bool:
-        """Whether one batch is always enough."""
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        """The next points to evaluate, shaped `(count, dims)`, all inside the box."""
-
-    def accept(
-        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points
-    ) -> tuple[Swarm, Count]:
-        """Learn from those points, and give the new cursor."""
+    position: Array
+    velocity: Array
+    personal: Points
+    leader: Points
+    memory: PyTree = None
 
 
-class SlopeMove(Protocol):
-    """A move that `reads` slopes, and takes one batch."""
+class Stage(NamedTuple):
+    """A part of an iteration, which asks for points and is told their values.
 
-    @property
-    def size(self) -> int:
-        """How many points it proposes."""
+    Attributes:
+        name: What to call its code in a message.
+        size: Its evaluations in an iteration, or None for as many as `ask` gives.
+        batch: How many points `ask` gives, if that is not `size`. Any beyond `size` rank worst.
+        repeats: Whether it takes one batch after another, until `size` points have counted.
+        reads: `"details"` or `"slopes"`, if `tell` needs more than the scores.
+        scope: What sets its draws apart from those of other stages.
+        search: Its place among the local searches, if it is one.
+        custom: Whether its method has code of the user's, which is not taken on trust.
+    """
 
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        """The next points to evaluate."""
+    name: str
+    ask: Callable[[Context, Any], tuple[Array, Any]]
+    tell: Callable[[Context, Any, Points], Any]
+    size: Any = None
+    batch: int | None = None
+    repeats: bool = False
+    reads: str | None = None
+    scope: str = ""
+    search: int | None = None
+    custom: bool = False
 
-    def accept(
-        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points, details: Details
-    ) -> tuple[Swarm, int]:
-        """Learn from those points and their slopes."""
 
+class Counted(NamedTuple):
+    """What `tell` gives in place of the state, if only the first `count` points have counted."""
 
-class LocalSearch(Protocol):
-    """What follows the update of the particles' positions in each iteration."""
-
-    def _evaluations(self) -> Count:
-        """How many evaluations it makes in an iteration."""
-
-    def _remember(self, box: Box, personal: Points) -> PyTree:
-        """Its memory at the start of a run."""
-
-    def _move(self, box: Box, immediate: bool, ahead: bool) -> Move:
-        """Its move. Only if `ahead` may that propose points which it then discards."""
+    state: PyTree
+    count: Count  # type: ignore[assignment]
 
 
 class Situation(NamedTuple):
@@ -104,48 +192,175 @@ class Situation(NamedTuple):
     starts: int = 0
 
 
-class Method:
-    """A whole optimizer: a pytree of settings. It defines the first three methods."""
+class Binding(NamedTuple):
+    """What tracing has found out about a method with code of the user's, on one problem.
 
-    # How many points a run starts from.
-    particles: int
-    # Whether `_start` or a move reads details, which are of one problem alone.
-    _detailed: bool = False
+    Attributes:
+        graph: What the code computes. Programs are shared only while this is the same.
+        sizes: How many points each stage asks for.
+        plans: Whether the code asks how long the run is.
+        pads: Whether it works with its `_count` traced.
+        has_velocity: Whether its state has a `velocity`.
+    """
+
+    graph: Hashable
+    sizes: tuple[int, ...]
+    plans: bool = False
+    pads: bool = False
+    has_velocity: bool = False
+
+
+class Algorithm(Configurable):
+    """An optimizer. Subclass it, declare its settings as fields, and write three methods.
+
+    A subclass is a frozen dataclass and a pytree. Its floats are traced, and its integers and
+    strings are static. It needs a field `particles`, the number of starting points. You write one
+    run. The library batches it, keeps its points in the box, counts them and keeps the best.
+
+    >>> import jaxpso
+    >>> class Sampling(jaxpso.Algorithm):
+    ...     particles: int = 10
+    ...     step: float = 0.1
+    ...
+    ...     def init(self, context, points):
+    ...         return points.best()
+    ...
+    ...     def ask(self, context, best):
+    ...         return best.x + self.step * context.normal("step", (10, context.dims)), best
+    ...
+    ...     def tell(self, context, best, points):
+    ...         return best.improved_by(points.best())
+    >>> jaxpso.minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, method=Sampling()).x.round(1)
+    array([2., 2.], dtype=float32)
+    """
+
+    # How many points `ask` gives, if that is known without calling it.
+    _size: ClassVar[Any] = None
+    # `"details"` or `"slopes"`, if the scores are not enough. `init` then gets the details.
+    _reads: ClassVar[Any] = None
+    # Its own name for `result.method`, which users rely on.
+    _label: ClassVar[Any] = None
     # Whether its iteration is many light kernels, for which a CPU's compiler may take less effort.
     _many_kernels: ClassVar[bool] = False
     # It rises whenever a release changes the search, so that stored work is told from new work.
     _revision: ClassVar[int] = 1
+    # For the length of one call: what is to be recorded, and what is known of the user's code.
+    _records: ClassVar[tuple[Any, ...]] = ()
+    _binding: ClassVar[Binding | None] = None
 
-    def _evaluations(self) -> Count:
-        """How many evaluations it makes in an iteration."""
+    if TYPE_CHECKING:
+
+        @property
+        def particles(self) -> int: ...
+
+    def init(self, context: Context, points: Points) -> Any:
+        """The state, given the evaluated starting points. It may be any pytree of arrays."""
         raise NotImplementedError
 
-    def _start(
-        self, draws: Draws, problem: Objective, points: Points, details: Details | None
-    ) -> Swarm:
-        """The swarm, given its evaluated starting points."""
+    def ask(self, context: Context, state: Any) -> tuple[Array, Any]:
+        """The points to evaluate, shaped `(count, dims)` for any fixed count, and the state."""
         raise NotImplementedError
 
-    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
-        """The moves of an iteration, in order."""
+    def tell(self, context: Context, state: Any, points: Points) -> Any:
+        """The next state, given the points of `ask`, brought inside the box and evaluated."""
         raise NotImplementedError
 
-    def _choose(self, situation: Situation) -> "Method":
+    @property
+    def _custom(self) -> bool:
+        """Whether any of its code is the user's."""
+        searches = local_searches(self)
+        return not (self._builtin and all(getattr(s, "_builtin", False) for s in searches))
+
+    @property
+    def _spans_run(self) -> bool:
+        """Whether its steps depend on the planned length, so that a run cannot be extended."""
+        return bool(self._binding and self._binding.plans)
+
+    @property
+    def _count(self) -> int | None:
+        """A count of points whose values can share a program, once `_padded`."""
+        return None
+
+    def _padded(self, room: int, tiled: bool) -> Self:
+        """A copy whose `_count` is traced, with room for so many points, at once or in tiles."""
+        return self
+
+    def _choose(self, situation: Situation) -> "Algorithm":
         """The method to run here. It may rest on shapes and structure, but on no traced number."""
         return self
 
-    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
+    def _prepared(self, problem: Objective) -> Self:
+        """A copy that holds what every iteration would otherwise compute again."""
+        return self
+
+    def _stages(self, ahead: bool) -> tuple[Stage, ...]:
+        """The stages of an iteration. Only if `ahead` may one ask for points that do not count."""
+        return (Stage(type(self).__name__, self.ask, self.tell, self._size, reads=self._reads),)
+
+    def _place(self, context: Context, x: Array) -> Array:
         """The starting points, given uniform ones."""
         return x
 
-    def _inherit(self, swarm: Swarm, answer: Points) -> Swarm:
-        """A swarm that has just started, once it knows that its run already has this `answer`."""
-        return swarm
+    def _inherit(self, state: Any, answer: Points) -> Any:
+        """A state that has just started, once it knows that its run already has this `answer`."""
+        return state
 
-    def _answer(self, swarm: Swarm) -> Points | None:
-        """The run's answer, if that is not simply the best leader so far."""
-        return None
+    def _answer(self, state: Any, best: Points) -> Points:
+        """The run's answer, given the last one.
 
-    def _converged(self, swarm: Swarm) -> Array | None:
+        Unless a method defines this, `best` has already been compared with every point.
+        """
+        return best
+
+    def _converged(self, state: Any) -> Array | None:
         """Whether the run should end, if the method ever says so."""
         return None
+
+
+def leader_as_answer(method: Algorithm, state: Any, best: Points) -> Points:
+    """`_answer`, for a method that keeps its best point as `state.leader` anyway."""
+    return best.improved_by(state.leader)
+
+
+class LocalSearch(Configurable):
+    """Trials that follow each move of a `PSO`. Subclass it, declare its fields, and write `ask`.
+
+    Fields work as in an `Algorithm`. Each method gets the `Swarm`, and may change any part of it.
+    """
+
+    # Whether it draws from the swarm's own streams when it comes first, as released seeds need.
+    _shares_draws: ClassVar[bool] = False
+
+    def init(self, context: Context, swarm: Swarm) -> Any:
+        """This search's own `swarm.memory`, at the start of a run. By default it has none."""
+        return None
+
+    def ask(self, context: Context, swarm: Swarm) -> tuple[Array, Swarm]:
+        """The trials, shaped `(count, dims)` for any fixed count, and the swarm."""
+        raise NotImplementedError
+
+    def tell(self, context: Context, swarm: Swarm, points: Points) -> Swarm:
+        """The swarm after the evaluated trials. By default the best one replaces a worse leader."""
+        return swarm._replace(leader=swarm.leader.improved_by(points.best()))
+
+    @property
+    def _size(self) -> Count | None:
+        return None
+
+    @property
+    def _count(self) -> int | None:
+        return None
+
+    def _padded(self, room: int, tiled: bool) -> Self:
+        return self
+
+    def _prepared(self, problem: Objective) -> Self:
+        return self
+
+    def _stage(self, immediate: bool, ahead: bool) -> Stage:
+        return Stage(type(self).__name__, self.ask, self.tell, self._size)
+
+
+def overrides(part: object, base: type, *names: str) -> bool:
+    """Whether an object has its own version of any of these methods of a base class."""
+    return any(getattr(type(part), name) is not getattr(base, name) for name in names)

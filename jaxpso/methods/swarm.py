@@ -1,38 +1,49 @@
-"""The particle swarm: its settings, and the update of its velocities and positions."""
+"""Particle swarm optimization (Kennedy and Eberhart, 1995), as the PSO-CLUS paper has it."""
 
-import dataclasses
 import math
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso.core.barrier import barrier
 from jaxpso.core.boundary import BOUNDARIES, clamp, confine
 from jaxpso.core.checks import one_of, real, whole
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
-from jaxpso.core.pytree import assign, is_traced, pytree, static
-from jaxpso.methods.inertia import as_inertia
-from jaxpso.methods.neighbourhoods import TOPOLOGIES, guides
-from jaxpso.methods.protocol import Count, LocalSearch, Method, Move, Swarm, Turn
+from jaxpso.core.pytree import assign, evolve, is_traced, select
+from jaxpso.methods import guard
+from jaxpso.methods.inertia import Inertia, as_inertia
+from jaxpso.methods.protocol import (
+    Algorithm,
+    Context,
+    LocalSearch,
+    Stage,
+    Swarm,
+    leader_as_answer,
+    overrides,
+)
+from jaxpso.methods.searches import Recipe, as_local_search, following, scope_of
 from jaxpso.problems.box import Box
-from jaxpso.problems.problem import Details, Objective
+from jaxpso.problems.problem import Objective
 
 UPDATING = ("deferred", "immediate")
+TOPOLOGIES = ("global", "ring", "von-neumann")
+
 # A velocity limit is in half-widths of the box, so this one allows a step across all of it.
 _WHOLE_WIDTH = 2.0
 
 T = TypeVar("T")
 
 
-@pytree
-class PSO(Method):
-    """Particle swarm optimization, with an optional local search after each move of the swarm.
+class PSO(Algorithm):
+    """Particle swarm optimization, with optional local searches after each move of the swarm.
 
     Every particle moves by `v = w*v + c1*r1*(p - x) + c2*r2*(g - x)`, then `x += v`, where `p`
-    is its own best point, `g` the swarm's, and `r1`, `r2` are uniform for each coordinate.
+    is its own best point, `g` the swarm's, and `r1`, `r2` are uniform for each coordinate. To
+    change that equation, or whom a particle follows, subclass it and define `velocity` or `guides`.
 
     Args:
         particles: The size of the swarm.
@@ -44,7 +55,7 @@ class PSO(Method):
             None leaves only the width of the box as a limit.
         updating: `"deferred"` moves all particles at once; `"immediate"` moves them one by one
             and updates `g` after each, as in the paper's tables.
-        local_search: A `CLUS`, an `AdaptiveCLUS`, or None.
+        local_search: A `CLUS` or any other `LocalSearch`, a list of them to run in turn, or None.
         topology: `g` is the best of all (`"global"`), or of a `"ring"` or `"von-neumann"`
             neighbourhood.
         boundary: `"clip"`, `"reflect"` or `"wrap"` a particle that leaves the box.
@@ -52,26 +63,78 @@ class PSO(Method):
             [lower, upper]`, which is one-sided on a box that does not hold 0 inside.
     """
 
-    particles: int = static(default=20)
+    particles: int = 20
     # Each `Any` takes what the docstring lists, and `__post_init__` brings it to one form.
     inertia: Any = "random"
     c1: float = 1.494
     c2: float = 1.494
     velocity_limit: Any = 0.05
-    updating: str = static(default="deferred")
-    local_search: LocalSearch | None = None
-    topology: str = static(default="global")
-    boundary: str = static(default="clip")
-    velocity_range: str = static(default="symmetric")
+    updating: str = "deferred"
+    local_search: Any = None
+    topology: str = "global"
+    boundary: str = "clip"
+    velocity_range: str = "symmetric"
+
+    def init(self, context: Context, points: Points) -> Swarm:
+        """The personal bests start at the positions, and the velocities uniform in their limits."""
+        low, high = self._velocity_limits(context._problem.box)
+        velocity = low[None] + context.uniform("velocity", points.x.shape) * (high - low)[None]
+        swarm = Swarm(points.x, velocity, points, points.best())
+        memories = tuple(
+            search.init(context._within(scope_of(search, i), f"init {i}"), swarm)
+            for i, search in enumerate(self._searches)
+        )
+        return swarm._replace(memory=memories if self._listed else next(iter(memories), None))
+
+    def guides(self, context: Context, swarm: Swarm) -> Array:
+        """The point `g` that each particle follows: a row for each, or one row for all."""
+        if self.topology == "global":
+            return swarm.leader.x[None]
+        # A local search may have moved the leader past every personal best. The best particle
+        # speaks for it, so the news spreads from neighbour to neighbour like any other.
+        is_best = jnp.arange(self.particles, dtype=jnp.int32) == swarm.personal.argbest()
+        known = select(is_best, swarm.leader, swarm.personal)
+        around = _moving(context, jnp.asarray(neighbours(self.topology, self.particles)))
+        chosen = jnp.take_along_axis(around, known._pick(around).argbest()[:, None], axis=1)
+        return pick(known.x, chosen[:, 0])
+
+    def velocity(self, context: Context, x: Array, v: Array, p: Array, g: Array) -> Array:
+        """The new velocity, before its limit. Each array has a row for each particle that moves."""
+        w = barrier(self.inertia._weight(context))
+        r1, r2 = context.uniform("r1", x.shape), context.uniform("r2", x.shape)
+        return w * v + self.c1 * r1 * (p - x) + self.c2 * r2 * (g - x)
+
+    def ask(self, context: Context, swarm: Swarm) -> tuple[Array, Swarm]:
+        """Move all the particles, or under immediate updating the next one."""
+        box, name = context._problem.box, type(self).__name__
+        x, v, p = _moving(context, (swarm.position, swarm.velocity, swarm.personal.x))
+        g = self.guides(evolve(context, _call="guides"), swarm)
+        g = guard.shaped(f"{name}.guides", g, swarm.position.shape, x)
+        g = _moving(context, g) if g.ndim == 2 and len(g) > len(x) else g
+        v = self.velocity(evolve(context, _call="velocity"), x, v, p, jnp.broadcast_to(g, x.shape))
+        v = jnp.broadcast_to(guard.shaped(f"{name}.velocity", v, x.shape, x), x.shape)
+
+        v = barrier(clamp(v, *(box._lengthened(limit, x) for limit in self._velocity_limits(box))))
+        x, v = barrier(confine(self.boundary, box, x + v, v))
+        position, velocity = _moved(context, (swarm.position, swarm.velocity), (x, v))
+        return x, swarm._replace(position=position, velocity=velocity)
+
+    def tell(self, context: Context, swarm: Swarm, points: Points) -> Swarm:
+        """Update the personal bests, then the global best, each on strict improvement."""
+        p = barrier(_moving(context, swarm.personal).improved_by(points))
+        g = swarm.leader.improved_by(p.best())
+        return swarm._replace(personal=_moved(context, swarm.personal, p), leader=g)
+
+    # The rest checks the settings, and tells the library of the local searches.
+
+    _traced = ("inertia", "local_search")
+    _answer = leader_as_answer
 
     def __post_init__(self) -> None:
         one_of("updating", self.updating, UPDATING)
         one_of("topology", self.topology, TOPOLOGIES)
         one_of("boundary", self.boundary, BOUNDARIES)
         one_of("velocity_range", self.velocity_range, ("symmetric", "literal"))
-        search = self.local_search
-        if isinstance(search, type) or not (search is None or hasattr(search, "_move")):
-            raise TypeError(f"local_search must be CLUS(), AdaptiveCLUS() or None, not {search!r}.")
         limit = self.velocity_limit
         if limit is None or (not is_traced(limit) and limit == math.inf):
             limit = _WHOLE_WIDTH
@@ -82,84 +145,82 @@ class PSO(Method):
             c1=real("c1", self.c1),
             c2=real("c2", self.c2),
             velocity_limit=real("velocity_limit", limit, 0, strict=True),
+            local_search=as_local_search(self.local_search),
         )
 
-    def _evaluations(self) -> Count:
-        search = self.local_search
-        return self.particles + (search._evaluations() if search else 0)
-
-    def _velocities(self, box: Box) -> tuple[Array, Array]:
+    def _velocity_limits(self, box: Box) -> tuple[Array, Array]:
         limit = jnp.minimum(self.velocity_limit, _WHOLE_WIDTH)
         if self.velocity_range == "literal":
             return limit * box._start.lower, limit * box._start.upper
         fastest = limit * box._width / 2
         return -fastest, fastest
 
-    def _start(
-        self, draws: Draws, problem: Objective, points: Points, details: Details | None
-    ) -> Swarm:
-        box = problem.box
-        low, high = self._velocities(box)
-        fractions = draws.uniform("velocity", points.x.shape, points.x.dtype)
-        velocity = low[None] + fractions * (high - low)[None]
-        memory = self.local_search._remember(box, points) if self.local_search else None
-        return Swarm(points.x, velocity, points, points.best(), memory)
+    @property
+    def _listed(self) -> bool:
+        return isinstance(self.local_search, tuple)
 
-    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
-        box, immediate = problem.box, self.updating == "immediate"
-        update = ParticleUpdate(
-            self, box, self._velocities(box), self.particles, at_once=not immediate
+    @property
+    def _searches(self) -> list[LocalSearch]:
+        given = self.local_search if self._listed else [self.local_search]
+        return [s if isinstance(s, LocalSearch) else Recipe(s) for s in given if s is not None]
+
+    def _with_searches(self, change: Callable[[LocalSearch], LocalSearch]) -> Self:
+        searches = tuple(map(change, self._searches))
+        return evolve(self, local_search=searches if self._listed else next(iter(searches), None))
+
+    @property
+    def _spans_run(self) -> bool:
+        falls = isinstance(self.inertia, Inertia) and self.inertia.start != self.inertia.end
+        return falls or super()._spans_run
+
+    @property
+    def _count(self) -> int | None:
+        counts = [search._count for search in self._searches if search._count is not None]
+        return counts[0] if len(counts) == 1 else None
+
+    def _padded(self, room: int, tiled: bool) -> Self:
+        return self._with_searches(lambda s: s if s._count is None else s._padded(room, tiled))
+
+    def _prepared(self, problem: Objective) -> Self:
+        return self._with_searches(lambda search: search._prepared(problem))
+
+    def _stages(self, ahead: bool) -> tuple[Stage, ...]:
+        own, immediate = (
+            Stage(type(self).__name__, self.ask, self.tell),
+            self.updating != "deferred",
         )
-        if self.local_search is None:
-            return (update,)
-        return update, self.local_search._move(box, immediate, ahead)
-
-
-@dataclasses.dataclass(frozen=True)
-class ParticleUpdate:
-    """Steps 1 to 3 of the paper's iteration, for all particles at once or for the next one."""
-
-    pso: PSO
-    box: Box
-    velocities: tuple[Array, Array]
-    size: int
-    at_once: bool
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        """Move the particles."""
-        pso = self.pso
-        x, v, p = self._read((swarm.position, swarm.velocity, swarm.personal.x), cursor)
-        g = guides(pso.topology, swarm, cursor + jnp.arange(len(x), dtype=jnp.int32))
-        w = barrier(pso.inertia._weight(turn, x.dtype))
-        r1 = turn.draws.uniform("r1", x.shape, x.dtype, cursor)
-        r2 = turn.draws.uniform("r2", x.shape, x.dtype, cursor)
-
-        v = w * v + pso.c1 * r1 * (p - x) + pso.c2 * r2 * (g - x)
-        v = barrier(clamp(v, *(self.box._lengthened(limit, x) for limit in self.velocities)))
-        x, v = barrier(confine(pso.boundary, self.box, x + v, v))
-
-        position, velocity = self._write((swarm.position, swarm.velocity), (x, v), cursor)
-        return swarm._replace(position=position, velocity=velocity), x
-
-    def accept(
-        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points
-    ) -> tuple[Swarm, Array]:
-        """Update the personal bests, then the global best, each on strict improvement."""
-        p = barrier(self._read(swarm.personal, cursor).improved_by(points))
-        g = swarm.leader.improved_by(p.best())
-        personal = self._write(swarm.personal, p, cursor)
-        return swarm._replace(personal=personal, leader=g), cursor + len(p.x)
-
-    def _read(self, arrays: T, cursor: Array) -> T:
-        return arrays if self.at_once else jax.tree.map(lambda a: pick(a, cursor)[None], arrays)
-
-    def _write(self, arrays: T, rows: T, cursor: Array) -> T:
-        if self.at_once:
-            return rows
-        return jax.tree.map(
-            lambda a, row: a.at[cursor].set(
-                row[0], mode="promise_in_bounds", wrap_negative_indices=False
-            ),
-            arrays,
-            rows,
+        if immediate:
+            own = own._replace(size=self.particles, batch=1, repeats=True)
+        elif not overrides(self, PSO, "ask"):
+            own = own._replace(size=self.particles)
+        searches = (
+            following(search._stage(immediate, ahead), i, scope_of(search, i), self._listed)
+            for i, search in enumerate(self._searches)
         )
+        return own, *searches
+
+
+def _moving(context: Context, arrays: T) -> T:
+    """The rows of the particles that move now."""
+    at = context._cursor
+    return arrays if at is None else jax.tree.map(lambda a: pick(a, at)[None], arrays)
+
+
+def _moved(context: Context, arrays: T, rows: T) -> T:
+    """The arrays, with those rows replaced."""
+
+    def put(array: Array, row: Array) -> Array:
+        place = array.at[context._cursor]
+        return place.set(row[0], mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return rows if context._cursor is None else jax.tree.map(put, arrays, rows)
+
+
+def neighbours(topology: str, particles: int) -> np.ndarray:
+    """For each particle, itself and its neighbours.
+
+    The von Neumann grid is wound into a helix, so that it closes for any number of particles.
+    """
+    row = round(math.sqrt(particles))
+    steps = [0, -1, 1] if topology == "ring" else [0, -1, 1, -row, row]
+    return (np.arange(particles, dtype=np.int32)[:, None] + np.array(steps, np.int32)) % particles

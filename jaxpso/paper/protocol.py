@@ -11,7 +11,7 @@ import pandas as pd
 from jaxpso.benchmarks.catalogue import CATALOGUE, benchmark
 from jaxpso.core.checks import one_of
 from jaxpso.methods.presets import preset
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm
 from jaxpso.paper import published
 from jaxpso.problems.problem import Problem
 from jaxpso.sweeps.sweep import sweep
@@ -75,7 +75,7 @@ class Experiment(NamedTuple):
 
     part: str
     problems: list[Problem]
-    methods: dict[str, Method]
+    methods: dict[str, Algorithm]
     options: dict[str, Any]
 
     @property
@@ -87,7 +87,7 @@ class Experiment(NamedTuple):
 def experiments(selection: Selection) -> Iterator[Experiment]:
     """The sweeps behind a selection, one for each part and size."""
 
-    def methods(cells: pd.DataFrame) -> dict[str, Method]:
+    def methods(cells: pd.DataFrame) -> dict[str, Algorithm]:
         names = [name for name in METHODS if name in set(cells["method"])]
         return {n: preset(n, updating=selection.updating, velocity_range="literal") for n in names}
 

@@ -75,10 +75,10 @@ class Slopes(NamedTuple):
 
 
 class Details(NamedTuple):
-    """What lies behind the score of a point, for the moves that read it.
+    """What lies behind the score of a point, for the methods that read it.
 
     `constraints` joins the values of all constraints, and `residuals` are those of a fit. Each is
-    None on a problem without. `slopes` is only there for a move that reads them. `objectives` are
+    None on a problem without. `slopes` is only there for one that reads them. `objectives` are
     the values to minimize if there are several, and the score is then the first of them.
     """
 

@@ -15,11 +15,12 @@ from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import evolve, pytree
 from jaxpso.core.types import AnyArray, PyTree
-from jaxpso.loop import Rules, State, begin, iterate
-from jaxpso.methods.evaluation import noise_keys
-from jaxpso.methods.moves import setting_type
-from jaxpso.methods.protocol import Method
+from jaxpso.loop import Rules, State, begin, iterate, opened
+from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.records import observe
+from jaxpso.methods.stages import setting_type
 from jaxpso.problems.box import Box
+from jaxpso.problems.evaluation import noise_keys
 from jaxpso.problems.problem import BoxRows, Objective, Problem, cast, with_rows
 
 AXIS = "problems"
@@ -27,9 +28,9 @@ AXIS = "problems"
 LeafType = tuple[tuple[int, ...], np.dtype, bool]
 
 
-def kind(problem: Problem, method: Method | None = None) -> Hashable:
+def kind(problem: Problem, method: Algorithm | None = None) -> Hashable:
     """Problems of one kind have states of one shape under `method`, so they can be stacked."""
-    if method is not None and method._detailed:
+    if method is not None and method._reads:
         return id(problem)
     choices = tuple(problem.box._by_variable(lambda scale: len(scale.options)))
     return choices, bool(problem._constraints), problem.maximize
@@ -149,8 +150,11 @@ def over_problems(
 
 T = TypeVar("T")
 
-# The most iterations that one call can record.
-HISTORY_LENGTH = 256
+# One call records at most so many iterations, and so many numbers of a run under one name.
+HISTORY_LENGTH, _RECORDED_NUMBERS = 256, 2**14
+
+# For each name, a row's values after some iterations.
+Traces = dict[str, AnyArray]
 
 
 class Shared(NamedTuple):
@@ -173,16 +177,17 @@ class Rows(NamedTuple):
     """What each row has for itself: a run's key, a method's numbers, a budget, and its data."""
 
     key: AnyArray  # the data of a Threefry key
-    method: Method
+    method: Algorithm
     iterations: AnyArray
     own: Own = Own()
 
 
 class Starts(NamedTuple):
-    """A run's first and worst starting points as it saw them, and the data of their keys if any."""
+    """A run's first and worst starting points, the data of their keys if any, and its records."""
 
     points: Points
     keys: AnyArray
+    observed: Traces
 
 
 def make_shared(problems: Sequence[Problem], x0: AnyArray, rules: Rules, dtype: np.dtype) -> Shared:
@@ -208,7 +213,7 @@ def as_seen_by(row: Rows, shared: Shared) -> Shared:
     return Shared((problem, *others), shared.x0 if x0 is None else x0, shared.rules)
 
 
-def stack_methods(methods: Sequence[Method], dtype: np.dtype) -> Method:
+def stack_methods(methods: Sequence[Algorithm], dtype: np.dtype) -> Algorithm:
     """Methods of one structure as one, whose numbers are arrays over them."""
     return jax.tree.map(lambda *values: np.array(values, setting_type(values[0], dtype)), *methods)
 
@@ -222,7 +227,8 @@ def start(shared: Shared, rows: Rows, *, tiles: int = 1) -> tuple[State, Starts]
         places = jnp.stack([jnp.zeros_like(worst), worst])
         keys = noise_keys(problem, Draws.of(row.key, 0), len(points.x), 0)
         keys = None if keys is None else pick(jax.random.key_data(keys), places)
-        return state, Starts(points.take(places), keys)
+        observed = observe(row.method, opened(state, row.method), state.record.best, points.x)
+        return state, Starts(points._pick(places), keys, observed)
 
     def one_row(row: Rows) -> tuple[State, Starts]:
         problems, x0, _ = as_seen_by(row, shared)
@@ -237,27 +243,31 @@ def advance(
     states: State,
     count: Array,
     *,
-    history: bool,
     stride: int,
     tiles: int = 1,
-) -> tuple[State, Array | None]:
-    """Take `count` iterations, and with `history` keep the best value after each."""
+) -> tuple[State, Traces]:
+    """Take `count` iterations, and keep the records of each."""
 
-    def one(problem: Objective, state: State, row: Rows) -> tuple[State, Array | None]:
-        moves = row.method._moves(problem, ahead=True)
+    def one(problem: Objective, state: State, row: Rows) -> tuple[State, Traces]:
+        method = row.method._prepared(problem)
 
         @jax.jit  # `vmap` goes over a loop's body several times, and this makes it remember.
-        def body(i: Array, carry: tuple[State, AnyArray]) -> tuple[State, AnyArray]:
-            state, values = carry
+        def body(i: Array, carry: tuple[State, Traces]) -> tuple[State, Traces]:
+            state, traces = carry
             ended = shared.rules.ended(state.record, row.iterations)
-            after = iterate(row.key, state, problem, row.method, moves, ended)
-            state = shared.rules.hold(state, after, row.iterations)
-            return state, values.at[i].set(state.record.best.fun) if history else None
+            after, observed = iterate(row.key, state, problem, method, ended)
+            traces = {
+                name: a.at[i].set(observed[name].astype(a.dtype)) for name, a in traces.items()
+            }
+            return shared.rules.hold(state, after, row.iterations), traces
 
-        values = jnp.zeros(HISTORY_LENGTH, state.fun.dtype) if history else None
-        return _repeat(body, (state, values), count, stride)
+        like = observe(method, opened(state, method), state.record.best, state.x[None])
+        largest = max([1, *(a.size for a in like.values())])
+        length = int(np.clip(_RECORDED_NUMBERS // largest, 1, HISTORY_LENGTH))
+        traces = {name: jnp.zeros((length, *a.shape), a.dtype) for name, a in like.items()}
+        return _repeat(body, (state, traces), count, stride)
 
-    def one_row(row: Rows, state: State) -> tuple[State, Array | None]:
+    def one_row(row: Rows, state: State) -> tuple[State, Traces]:
         problems = as_seen_by(row, shared).problems
         return over_problems(functools.partial(one, row=row), problems, state)
 

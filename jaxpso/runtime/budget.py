@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxpso.core.checks import LARGEST_COUNT, real, whole
 from jaxpso.loop import DEFAULT_ITERATIONS, Record, Rules
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.stages import evaluations
 
 # Why a run ended, and whether that is a success when no target was missed.
 STATUSES = {
@@ -32,18 +33,23 @@ def evaluation_limit(max_evaluations: float | None) -> int | None:
     )
 
 
-def affordable_iterations(method: Method, iterations: object, max_evaluations: float | None) -> int:
+def affordable_iterations(
+    method: Algorithm, iterations: object, max_evaluations: float | None
+) -> int:
     """The whole iterations that fit both limits."""
     limits = [] if iterations is None else [whole("iterations", iterations, least=0)]
-    evaluations = evaluation_limit(max_evaluations)
-    if evaluations is not None:
-        if evaluations < method.particles:
+    budget = evaluation_limit(max_evaluations)
+    if budget is not None:
+        if budget < method.particles:
+            fewer = (
+                "a smaller width" if str(method._label).startswith("auto") else "fewer particles"
+            )
             raise ValueError(
-                f"max_evaluations={evaluations} cannot pay for the {method.particles} starting "
-                "points. Raise it, or use fewer particles."
+                f"max_evaluations={budget} cannot pay for the {method.particles} starting "
+                f"points. Raise it, or use {fewer}."
             )
         limits += [
-            (evaluations - method.particles) // int(method._evaluations()),
+            (budget - method.particles) // evaluations(method),
             LARGEST_COUNT - 1,
         ]
     return min(limits, default=DEFAULT_ITERATIONS)

@@ -42,9 +42,9 @@ class CompiledDriver(Driver):
     memory it goes on with smaller ones.
     """
 
-    def __init__(self, work: Work, history: bool) -> None:
-        super().__init__(work, history)
-        self._program, self._shared = work.compile(history, None)
+    def __init__(self, work: Work) -> None:
+        super().__init__(work)
+        self._program, self._shared = work.compile(None)
         hardware, problems = work.hardware, work.shared.problems
         self._problems = len(problems)
         row = run_bytes(work.particles, work.particles, problems[0].dims, hardware.dtype.itemsize)
@@ -55,12 +55,14 @@ class CompiledDriver(Driver):
         self._blocks: list[_Block] = []
         self._record: Record | None = None
 
-    def start(self) -> Starts:
+    def _start(self) -> Starts:
         self._pack(np.arange(self._work.size))
         starts = self._on_each(lambda rows, _: self._program.start(self._shared, rows))
-        return self._merged(None, starts)
+        merged = self._merged(None, starts)
+        self._slices.append({name: a[:, None] for name, a in merged.observed.items()})
+        return merged
 
-    def restore(self, state: State) -> None:
+    def _restore(self, state: State) -> None:
         self._parked, self._record = state, state.record
         self._pack(self._going())
 
@@ -75,15 +77,20 @@ class CompiledDriver(Driver):
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[2:], a.dtype), shapes)
 
     def _take(self, count: int, deadline: float) -> None:
-        going, before = self._going(), self.record().best.fun
+        going = self._going()
         if math.ceil(len(going) / self._program.size) <= _REPACK * len(self._blocks):
             self._parked = self.state()
             self._pack(going)
-        histories = self._on_each(
+        traces = self._on_each(
             lambda rows, states: self._program.advance(self._shared, rows, states, count)
         )
-        if self._keeps_history:
-            self.history.append(self._merged(before[:, None].repeat(count, axis=1), histories))
+        rows = self._work.size * self._problems
+        if blank := {n: np.zeros((rows, *a.shape[2:]), a.dtype) for n, a in traces[0].items()}:
+            self._slices.append(self._merged(blank, traces))
+
+    @property
+    def _longest(self) -> int:
+        return self._program.longest
 
     def _going(self) -> np.ndarray:
         return np.flatnonzero(self.left(self.record()).reshape(-1, self._problems).any(axis=1))
@@ -137,7 +144,7 @@ class CompiledDriver(Driver):
         if self._record is not None:
             self._parked = self.state()
         self._blocks, self._resident = [], not self._work.hardware.policy.own_memory
-        self._program, self._shared = self._work.compile(self._keeps_history, self._program)
+        self._program, self._shared = self._work.compile(self._program)
         self._pack(items)
         self.compile_seconds += time.monotonic() - began
 

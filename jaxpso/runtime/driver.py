@@ -3,7 +3,8 @@
 import abc
 import functools
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.points import Points
 from jaxpso.loop import Record, State
 from jaxpso.problems.problem import Details
-from jaxpso.runtime.block import Rows, Shared, Starts
+from jaxpso.runtime.block import Rows, Shared, Starts, Traces
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.program import Program
 from jaxpso.runtime.sizing import Slicer
@@ -87,29 +88,72 @@ class Work(Protocol):
         """The evaluations that each row's whole iterations took."""
 
     @property
-    def compile(self) -> Callable[[bool, Program | None], Compiled]:
-        """Gives a program, with a history or not. After one that ran out of memory, a smaller."""
+    def compile(self) -> Callable[[Program | None], Compiled]:
+        """Gives a program. After one that ran out of memory, it gives a smaller."""
 
 
 class Driver(abc.ABC):
     """Moves all the rows of some work on, a slice at a time. It gives and takes NumPy arrays.
 
     Attributes:
-        history: If it keeps one, the best values as `(rows, iterations)`, slice after slice.
         compile_seconds: The time that it has spent compiling since it was made.
     """
 
-    def __init__(self, work: Work, history: bool) -> None:
-        self._work, self._keeps_history = work, history
-        self.history: list[np.ndarray] = []
-        self.compile_seconds = 0.0
+    def __init__(self, work: Work) -> None:
+        self._work, self._slices = work, list[Traces]()
+        self.compile_seconds, self._began = 0.0, time.monotonic()
+
+    def begin(self, stored: tuple[State, Traces] | None) -> Starts | None:
+        """Go on from a stored state and its records, or else start."""
+        self.compile_seconds, self._began = 0.0, time.monotonic()
+        if stored is None:
+            return self._start()
+        self._restore(stored[0])
+        self._slices.append(stored[1])
+        return None
+
+    def steps(
+        self,
+        slicer: Slicer,
+        save: Callable[[], float],
+        interval: float,
+        *,
+        singly: bool = False,
+        max_time: float = math.inf,
+    ) -> Iterator[None]:
+        """Iterate until all rows have ended or the time is up, and pause after each slice.
+
+        It calls `save` after `interval` seconds, and that says when it wants to be called again.
+        """
+        due = time.monotonic() + interval
+        while self.left(self.record()).any() and (seconds := max_time - self.seconds) > 0:
+            # A slow objective on the host comes back in time to be saved.
+            deadline = time.monotonic() + min(seconds, interval)
+            self.advance(slicer, 1 if singly else self._longest, deadline)
+            if time.monotonic() >= due:
+                due = save() + time.monotonic()
+            yield
+
+    @property
+    def seconds(self) -> float:
+        """The time since it began, without compiling."""
+        return time.monotonic() - self._began - self.compile_seconds
+
+    def traces(self) -> Traces:
+        """The records, shaped `(rows, steps, ...)`. A row's entries after its end mean nothing."""
+        first = self._slices[0] if self._slices else {}
+        return {name: np.concatenate([s[name] for s in self._slices], axis=1) for name in first}
+
+    @property
+    def _longest(self) -> int:
+        return LARGEST_COUNT
 
     @abc.abstractmethod
-    def start(self) -> Starts | None:
+    def _start(self) -> Starts | None:
         """Evaluate the starting points. If a compiled program did that, give some of them."""
 
     @abc.abstractmethod
-    def restore(self, state: State) -> None:
+    def _restore(self, state: State) -> None:
         """Go on from a stored state instead."""
 
     @abc.abstractmethod
@@ -145,9 +189,7 @@ class Driver(abc.ABC):
             self._work.shared.rules.ended(record, budgets), 0, budgets - record.iteration
         )
 
-    def advance(
-        self, slicer: Slicer, most: int = LARGEST_COUNT, deadline: float = math.inf
-    ) -> None:
+    def advance(self, slicer: Slicer, most: int, deadline: float) -> None:
         """Take the next slice, of at `most` so many iterations."""
         left = min(most, int(self.left(self.record()).max()))
         slicer.advance(left, functools.partial(self._take, deadline=deadline))

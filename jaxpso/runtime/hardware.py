@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import one_of, whole
-from jaxpso.tracing.settings import Context, Settings
+from jaxpso.tracing.settings import Environment, Settings
 
 # A GPU takes its iterations in loops of this length.
 STRETCH = 32
@@ -82,7 +82,7 @@ _UNKNOWN_MEMORY = 8 * 2**30
 
 
 @dataclasses.dataclass(frozen=True)
-class Hardware(Context):
+class Hardware(Environment):
     """Devices of one kind, and the precision and the settings to use on them."""
 
     devices: tuple[jax.Device, ...]

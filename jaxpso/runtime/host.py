@@ -20,8 +20,8 @@ from jaxpso.tracing.plain import Found, PlainCalls, Told
 class HostDriver(Driver):
     """It calls the objective for the rows that have not ended."""
 
-    def __init__(self, job: Job, history: bool) -> None:
-        super().__init__(job, history)
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
         self._job, self._rows = job, job.size
         self._stepper, self._calls = Stepper(job), PlainCalls(job.problem, job.hardware)
         self._stepper.compile_seconds = 0.0
@@ -31,10 +31,10 @@ class HostDriver(Driver):
         # The points of all rows, and the values that have come back so far for the active ones.
         self._batch: tuple[np.ndarray, list[Found]] | None = None
 
-    def start(self) -> None:
+    def _start(self) -> None:
         self._iterate()
 
-    def restore(self, state: State) -> None:
+    def _restore(self, state: State) -> None:
         self._stepper.restore(state)
         self._earlier = self._job.nfev(state.record)
 
@@ -77,8 +77,6 @@ class HostDriver(Driver):
                 still = np.flatnonzero(~stepper.ended)
                 self._earlier, self._lately, self._active = self._nfev(), 0, still
             self._iterate()
-            if self._keeps_history:
-                self.history.append(stepper.best[:, None].copy())
             if not stepper.going or time.monotonic() >= deadline:
                 return
 
@@ -87,7 +85,9 @@ class HostDriver(Driver):
             self._evaluate()
             self.compile_seconds = self._stepper.compile_seconds
             if self._stepper.between_iterations:
-                return
+                break
+        if self._job.method._records:
+            self._slices.append({name: a[:, None] for name, a in self._stepper.observed().items()})
 
     def _evaluate(self) -> None:
         job, points = self._job, self._stepper.points

@@ -10,8 +10,10 @@ import numpy as np
 from jaxpso.core.checks import whole
 from jaxpso.core.pytree import Opaque, evolve
 from jaxpso.loop import Record, Rules
-from jaxpso.methods import evaluation
-from jaxpso.methods.protocol import Method, Situation
+from jaxpso.methods.protocol import Algorithm, Situation
+from jaxpso.methods.records import Measure
+from jaxpso.methods.stages import evaluations
+from jaxpso.problems import evaluation
 from jaxpso.problems.box import cast_box
 from jaxpso.problems.problem import Problem, box_rows, cast, one_of_batch
 from jaxpso.runtime.block import Own, Rows, Shared, make_shared, stack_methods
@@ -20,6 +22,7 @@ from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.program import Program
 from jaxpso.runtime.sizing import fit_program
 from jaxpso.tracing.compat import jit_call
+from jaxpso.tracing.methods import bind, require_measurable, trace_schedules
 from jaxpso.tracing.tracer import TracedFunction, single
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -87,7 +90,7 @@ class Job:
     """
 
     problem: Problem
-    method: Method
+    method: Algorithm
     runs: np.ndarray
     seed: int
     iterations: int | np.ndarray
@@ -120,6 +123,11 @@ class Job:
     def particles(self) -> int:
         """How many points a run starts from."""
         return self.method.particles
+
+    @functools.cached_property
+    def evaluations(self) -> int:
+        """How many points an iteration evaluates."""
+        return evaluations(self.method)
 
     @functools.cached_property
     def shared(self) -> Shared:
@@ -160,7 +168,7 @@ class Job:
             Own(args, faces, None if self._own.x0 is None else self._own.x0[problems, runs]),
         )
 
-    def compile(self, history: bool, after: Program | None) -> Compiled:
+    def compile(self, after: Program | None) -> Compiled:
         """A program for the rows; a smaller one `after` a program that ran out of memory."""
         program = fit_program(
             self.hardware,
@@ -168,10 +176,9 @@ class Job:
             lambda size: self.rows(np.zeros(size, int)),
             self.size,
             particles=self.particles,
-            evaluations=int(self.method._evaluations()),
-            history=history,
+            evaluations=self.evaluations,
             uneven=self.problems is not None,
-            budget=self.size * float(np.max(self.iterations)) * int(self.method._evaluations()),
+            budget=self.size * float(np.max(self.iterations)) * self.evaluations,
             after=after,
         )
         return Compiled(program, program.share(self.shared))
@@ -182,8 +189,16 @@ class Job:
 
     def nfev(self, record: Record) -> np.ndarray:
         """The evaluations that these whole iterations took."""
-        made = record.iteration.astype(np.int64) * int(self.method._evaluations())
+        made = record.iteration.astype(np.int64) * self.evaluations
         return np.where(np.less(self.iterations, 0), 0, self.method.particles + made)
+
+    def bound(self, method: Algorithm, records: tuple[Measure, ...] = ()) -> Algorithm:
+        """A chosen method with the user's code as it is now, ready to do this job."""
+        methods = trace_schedules([method], self.hardware)
+        hardware = self.hardware.for_host_values() if self.on_host else self.hardware
+        (method,) = bind(methods, records, self.problem, self.traced, hardware)
+        require_measurable(records, [method])
+        return method
 
     def situation(self, max_evaluations: int | None) -> Situation:
         """What a method may know when it chooses how to do this job."""

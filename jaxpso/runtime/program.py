@@ -16,12 +16,13 @@ from jax.stages import Lowered, Traced
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
+from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
 from jaxpso.loop import State
 from jaxpso.problems.problem import POINTS_AXIS, Batching
 from jaxpso.runtime import block, cpu
-from jaxpso.runtime.block import LeafType, Rows, Shared, Starts, signature
+from jaxpso.runtime.block import LeafType, Rows, Shared, Starts, Traces, signature
 from jaxpso.runtime.hardware import Hardware, cores
 from jaxpso.tracing import compat
 
@@ -47,7 +48,6 @@ class BlockLayout(NamedTuple):
     groups: int
     tiles: int
     chunk: int | None
-    history: bool
     alone: bool
     brief: bool = False
     tuned: bool = False
@@ -87,12 +87,17 @@ class Program:
 
     def advance(
         self, shared: Shared, rows: Rows, states: State, count: int
-    ) -> tuple[State, np.ndarray | None]:
-        """The states `count` iterations on, and the history shaped `(rows, problems, count)`."""
+    ) -> tuple[State, Traces]:
+        """The states `count` iterations on, and records shaped `(rows, problems, count, ...)`."""
         with self.hardware.settings(), self._turn:
             leaves = jax.tree.leaves((shared, rows))
-            states, history = jax.block_until_ready(self._advance(leaves, states, np.int32(count)))
-            return states, None if history is None else np.asarray(history)[..., :count].copy()
+            states, traces = jax.block_until_ready(self._advance(leaves, states, np.int32(count)))
+            return states, {name: np.asarray(a)[:, :, :count].copy() for name, a in traces.items()}
+
+    @functools.cached_property
+    def longest(self) -> int:
+        """The most iterations that one call has room to record."""
+        return min([LARGEST_COUNT, *(a.shape[2] for a in self._advance.out_info[1].values())])
 
     def template(self) -> State:
         """The shapes of the states."""
@@ -151,7 +156,7 @@ def _compile(
         with hardware.settings():
             return lowered.compile(options | more)
 
-    slices = functools.partial(block.advance, history=layout.history, stride=hardware.policy.stride)
+    slices = functools.partial(block.advance, stride=hardware.policy.stride)
     with ThreadPoolExecutor(1) as background:
         with _TRACING:
             start, options, brief = trace(block.start, ()), {}, {}

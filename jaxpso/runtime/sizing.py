@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 
-from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.runtime.block import HISTORY_LENGTH, Rows, Shared
 from jaxpso.runtime.hardware import STRETCH, Hardware, host_memory, require_memory
 from jaxpso.runtime.program import BlockLayout, Program, program
@@ -45,7 +44,6 @@ def fit_program(
     *,
     particles: int,
     evaluations: int,
-    history: bool,
     iterations: int = 0,
     uneven: bool = False,
     total: float = math.inf,
@@ -93,7 +91,7 @@ def fit_program(
         size = math.ceil(count / (at_work * calls * tiles)) * tiles * groups
         example = rows(size)
         brief = example.method._many_kernels and _is_brief(shared, budget)
-        layout = BlockLayout(groups, tiles, chunk, history, alone=size >= count, brief=brief)
+        layout = BlockLayout(groups, tiles, chunk, alone=size >= count, brief=brief)
         try:
             compiled = program(hardware, shared, example, layout)
         except Exception as error:
@@ -156,14 +154,13 @@ class Slicer:
     The cuts never change a result: every call runs the same compiled iteration.
     """
 
-    def __init__(self, history: bool, deadline: float = math.inf) -> None:
+    def __init__(self, deadline: float = math.inf) -> None:
         self._deadline = deadline
-        self._most = HISTORY_LENGTH if history else LARGEST_COUNT
         self._count = 1
 
     def advance(self, left: int, call: Callable[[int], None]) -> None:
         """Make `call(count)` for the next slice of `left` iterations."""
-        count, began = min(self._count, left, self._most), time.monotonic()
+        count, began = min(self._count, left), time.monotonic()
         call(count)
         now, (shortest, longest) = time.monotonic(), _SLICE_SECONDS
         each = max(now - began, 1e-4) / count

@@ -1,30 +1,40 @@
 """An iteration turned inside out: the host asks for points and tells their values.
 
-One compiled call accepts a batch and proposes the next, and one array comes back from it.
+One compiled call tells a batch and asks for the next, and one array comes back from it.
 """
 
 import dataclasses
 import functools
 import itertools
 import math
+import operator
 import time
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.stages import Wrapped
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxpso.core.checks import LARGEST_COUNT
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import Opaque
 from jaxpso.core.types import AnyArray, ArrayModule, PyTree
-from jaxpso.loop import Record, State, conclude, first_positions, first_state, next_turn
-from jaxpso.methods.moves import accept
+from jaxpso.loop import (
+    Record,
+    State,
+    conclude,
+    first_context,
+    first_positions,
+    first_state,
+    next_context,
+    opened,
+)
+from jaxpso.methods import stages
+from jaxpso.methods.records import HISTORY, observe
 from jaxpso.runtime import cpu
 from jaxpso.runtime.block import Rows, Shared, as_seen_by
 from jaxpso.runtime.hardware import Hardware
@@ -87,40 +97,42 @@ def _interned(layout: Layout) -> Layout:
     return layout
 
 
-# In place of a move's number: the starting points.
+# In place of a stage's number: the starting points.
 START = -1
 
 
-class Stage(NamedTuple):
-    """Which move a call accepts, whether that ends an iteration, and which it proposes."""
+class Transition(NamedTuple):
+    """Which stage a call tells, whether that ends an iteration, and which stage it asks.
 
-    accepted: int | None
+    If an iteration is one batch, the `sole` program makes the first `ask` too, so that this is not
+    compiled twice.
+    """
+
+    told: int | None
     whole: bool
-    proposed: int | None
+    asked: int | None
+    sole: bool = False
 
 
-# The one stage of a method whose iteration is one batch.
-SOLE_MOVE = Stage(0, True, 0)
+SOLE_STAGE = Transition(0, True, 0, sole=True)
 
 
 class Carry(NamedTuple):
-    """The state after the last whole iteration, the record since, and what waits for values."""
+    """The state and the records of the last whole iteration, the record since, and what waits."""
 
     state: PyTree = None
     record: PyTree = None
-    swarm: PyTree = None
+    interim: PyTree = None
     x: AnyArray = None
+    observed: PyTree = None
 
 
 class Given(NamedTuple):
-    """What a job gives every call. A sole move `accepts` nothing before its first proposal."""
+    """What a job gives every call. The sole program `tells` nothing before its first `ask`."""
 
     shared: Shared
     rows: Rows
-    accepts: ArrayLike
-
-
-_BY_ROWS = Given(None, 0, None)  # type: ignore[arg-type]
+    tells: ArrayLike
 
 
 class Readout(NamedTuple):
@@ -136,73 +148,101 @@ class Readout(NamedTuple):
 
 
 def _step(
-    stage: Stage, endless: bool, given: Given, carry: Carry, told: PyTree, cursors: Array | None
+    transition: Transition,
+    endless: bool,
+    given: Given,
+    carry: Carry,
+    told: PyTree,
+    cursors: Array | None,
 ) -> tuple[Carry, Readout, PyTree]:
-    shared, row, accepts = given
+    shared, row, tells = given
     (problem,), x0, rules = as_seen_by(row, shared)
-    method, dtype = row.method, problem.box.lower.dtype
-    moves, limit = method._moves(problem, ahead=False), LARGEST_COUNT if endless else row.iterations
-    if stage.proposed == START:
-        x = first_positions(Draws.of(row.key, 0), problem, method, x0)
-        plan = [move.size for move in moves], Opaque(tuple(move.at_once for move in moves))
-        return Carry(x=x), Readout(False, jnp.inf, problem._snap(x)), plan
+    method, limit = row.method._prepared(problem), LARGEST_COUNT if endless else row.iterations
+    plan = stages.stages_of(method, ahead=False)
+    if transition.asked == START:
+        x = first_positions(first_context(row.key, problem, row.iterations), method, x0)
+        repeats = Opaque(tuple(stage.repeats for stage in plan))
+        return Carry(x=x), Readout(False, jnp.inf, problem._snap(x)), repeats
 
-    state, _, swarm, x = carry
+    state, _, waiting, x, observed = carry
     before, after = (jnp.int32(0),) * 2 if cursors is None else cursors
 
-    def accepted() -> State:
-        if stage.accepted is None:
-            return state
+    def tell() -> tuple[State, stages.Interim]:
+        if transition.told is None:
+            return state, opened(state, method)
         points = Points.scored(x, told.fun, told.violation)
-        if stage.accepted == START:
-            draws, details = Draws.of(row.key, 0), told.details if method._detailed else None
-            return first_state(draws, problem, method, row.iterations, points, details)
-        turn = next_turn(row.key, state)
-        moved, _ = accept(moves[stage.accepted], turn, swarm, before, points, told.details)
-        return rules.hold(state, conclude(turn, state, moved, problem, method), limit)
+        if transition.told == START:
+            context = first_context(row.key, problem, row.iterations)
+            first = first_state(context, method, points, told.details)
+            return first, opened(first, method)
+        context, stage = next_context(row.key, state, problem), plan[transition.told]
+        scores = points, told.details if stage.reads else None
+        interim, _ = stages.tell(stage, context, waiting, before, scores, state.search)
+        return rules.hold(state, conclude(context, state, interim, method), limit), interim
 
-    if stage == SOLE_MOVE and len(moves) == 1 and moves[0].at_once:
-        latest = lax.cond(accepts, accepted, lambda: state._replace(swarm=swarm))
+    if transition.sole:
+        latest, interim = lax.cond(
+            tells, tell, lambda: (state._replace(search=waiting.state), waiting)
+        )
     else:
-        latest = accepted()
-    state = latest if stage.whole else state
-    if stage.proposed is None:
-        swarm, x = latest.swarm, jnp.zeros((moves[0].size, problem.dims))
+        latest, interim = tell()
+    if transition.whole:
+        observed = observe(method, interim, latest.record.best, x)
+        observed.pop(HISTORY, None)  # The readout has it.
+        state, interim = latest, opened(latest, method)
+    if transition.asked is None:
+        x = jnp.zeros((plan[0].size, problem.dims))
     else:
-        swarm, x = moves[stage.proposed].propose(next_turn(row.key, state), latest.swarm, after)
-    x = x.astype(dtype)
+        context = next_context(row.key, state, problem)
+        x, interim = stages.ask(plan[transition.asked], context, interim, after)
+    x = x.astype(problem.box.lower.dtype)
     readout = Readout(rules.ended(state.record, limit), latest.record.best.fun, problem._snap(x))
-    return Carry(state, latest.record, swarm, x), readout, None
+    return Carry(state, latest.record, interim, x, observed or None), readout, None
 
 
 @functools.lru_cache(8 * CACHED_PROGRAMS)
-def compiled(layout: Layout, stage: Stage, endless: bool, hardware: Hardware) -> Wrapped:
-    """The stage for all rows. It gives the carry, a flat readout, and at the start the moves' plan.
+def compiled(
+    layout: Layout, transition: Transition, endless: bool, hardware: Hardware, eager: bool
+) -> Callable[..., tuple[Packed, Array, PyTree]]:
+    """A transition for all rows. It gives the carry, a flat readout, and which stages repeat.
 
-    Its first argument is the data of a packed `Given` with this `layout`.
+    Its first argument is the data of a packed `Given` with this `layout`. If `eager`, it takes
+    one row after another without compiling, so that the user's code sees plain arrays.
     """
 
     def step(
         data: Array, packed: Packed | None, told: PyTree, cursors: Array | None
     ) -> tuple[Packed, Array, PyTree]:
-        with hardware.settings():
+        with hardware.own.but(disable_jit=eager).applied():
             given, carry = Packed(data, layout).unpack(), packed.unpack() if packed else Carry()
-            if hardware.platform == "cpu" and stage.accepted not in (None, START):
+            if hardware.platform == "cpu" and transition.told not in (None, START) and not eager:
                 given, carry = _in_turn(given, carry)
             rows = len(given.rows.key)
             told = jax.tree.map(lambda a: a.reshape(rows, len(a) // rows, *a.shape[1:]), told)
-            each = jax.vmap(functools.partial(_step, stage, endless), (_BY_ROWS, 0, 0, None))
-            carry, readout, plan = each(given, carry, told, cursors)
-            return Packed.of(jnp, carry, (rows,)), readout.flat(), plan
 
-    return jax.jit(step, compiler_options=cpu.step_options(hardware.devices[0]))
+            def one(row: Rows, *own: PyTree) -> tuple[Carry, Readout, PyTree]:
+                return _step(transition, endless, given._replace(rows=row), *own, cursors)  # type: ignore[call-arg]
+
+            each = functools.partial(_one_by_one, one) if eager else jax.vmap(one)
+            carry, readout, repeats = each(given.rows, carry, told)
+            return Packed.of(jnp, carry, (rows,)), readout.flat(), repeats
+
+    return step if eager else jax.jit(step, compiler_options=cpu.step_options(hardware.devices[0]))
+
+
+def _one_by_one(function: Callable[..., PyTree], *mapped: PyTree) -> PyTree:
+    """`vmap`, as a loop."""
+    mapped = jax.tree.map(jnp.asarray, mapped)
+    rows = range(len(jax.tree.leaves(mapped)[0]))
+    results = [function(*jax.tree.map(operator.itemgetter(row), mapped)) for row in rows]
+    return jax.tree.map(lambda *leaves: jnp.array(leaves), *results)
 
 
 def _in_turn(given: Given, carry: Carry) -> tuple[Given, Carry]:
-    """Unpack what a move reads one leaf after another. The rest is only passed on, or dropped."""
-    state, record, swarm, x = carry
-    given, bare, swarm, x = cpu.chained((given, state._replace(swarm=None), swarm, x))
-    return given, Carry(bare._replace(swarm=state.swarm), record, swarm, x)
+    """Unpack what a stage reads one leaf after another. The rest is only passed on, or dropped."""
+    state = carry.state
+    given, bare, interim, x = cpu.chained((given, state._replace(search=None), *carry[2:4]))
+    return given, carry._replace(state=bare._replace(search=state.search), interim=interim, x=x)
 
 
 compat.TRACE_CACHES.append(compiled.cache_clear)
@@ -219,19 +259,22 @@ class Stepper:
 
     def __init__(self, job: Job, endless: bool = False) -> None:
         self._job, self._endless, self.hardware = job, endless, job.hardware.for_host_values()
-        self._rows, self._dims = job.size, job.problem.dims
+        self._rows, self._dims, method = job.size, job.problem.dims, job.method
+        self._eager = job.hardware.caller["disable_jit"] and method._binding is not None
         self._calling, rows = self.hardware.for_calling(), job.rows(np.arange(job.size))
         self._given, self._opening = (
-            self._on_device(Packed.of(np, Given(job.shared, rows, accepts)))
-            for accepts in (True, False)
+            self._on_device(Packed.of(np, Given(job.shared, rows, tells)))
+            for tells in (True, False)
         )
-        self.compile_seconds, self._steps = 0.0, dict[Stage, Wrapped]()
+        self.compile_seconds, self._steps = 0.0, dict[Transition, Callable[..., PyTree]]()
         self._carry: Packed | None = None
         self._fetched: tuple[Packed | None, Carry] = None, Carry()
-        self._move, self._cursor = START, 0
+        self._stage, self._cursor = START, 0
         self.between_iterations = False
-        sizes, at_once = self._call(Stage(None, False, START))
-        self._sizes, self._at_once = [int(np.asarray(size)[0]) for size in sizes], at_once.value
+        self._sizes: list[Any] = [stage.size for stage in stages.stages_of(method, ahead=False)]
+        self._repeats = self._call(Transition(None, False, START)).value
+        plain = not method._custom and all(measure.name == HISTORY for measure in method._records)
+        self._sole = plain and self._repeats == (False,)
 
     @property
     def asked(self) -> np.ndarray:
@@ -243,43 +286,45 @@ class Stepper:
         """Which rows do not go on."""
         return self._readout[1 : 1 + self._rows] > 0
 
-    @property
-    def best(self) -> np.ndarray:
-        """Each row's best value."""
-        return self._readout[1 + self._rows : 1 + 2 * self._rows]
+    def observed(self) -> dict[str, np.ndarray]:
+        """Each row's records of the iteration that has just ended."""
+        names = [measure.name for measure in self._job.method._records]
+        found = {} if names == [HISTORY] else self._get().observed
+        best = self._readout[1 + self._rows : 1 + 2 * self._rows].copy()
+        return {name: best if name == HISTORY else found[name] for name in names}
 
     def restore(self, state: State) -> None:
         """Go on from the state after a whole iteration."""
         self._put(Carry(state))
         self.between_iterations = True
-        self._move, self._cursor = self._next(START, 0)[:2]
-        self._call(Stage(None, False, self._move))
+        self._stage, self._cursor = self._next(START, 0)[:2]
+        self._call(Transition(None, False, self._stage))
 
     def template(self, told: Told) -> State:
         """The shapes of the state, given those of what will be told first."""
         with self.hardware.settings():
-            step = self._program(Stage(START, True, self._next(START, 0)[0]))
-            carry = jax.eval_shape(step, self._given.data, self._carry, told, None)[0]
+            step = self._program(Transition(START, True, self._next(START, 0)[0]))
+            step = step if self._eager else functools.partial(jax.eval_shape, step)
+            carry = step(self._given.data, self._carry, told, None)[0]
             return jax.eval_shape(Packed.unpack, carry).state
 
     def tell(self, told: Told) -> None:
         """Take the values of the points that were asked, row after row along one axis."""
-        if self._at_once == (True,):
-            return self._tell_sole_move(told)
-        move, cursor, whole = self._next(self._move, self._cursor + self.asked.shape[1])
-        at_once = all(self._at_once[m] for m in (self._move, move) if m != START)
-        cursors = None if at_once else np.array([self._cursor, cursor], np.int32)
-        self._call(Stage(self._move, whole, move), told, cursors)
-        self._move, self._cursor, self.between_iterations = move, cursor, whole
+        if self._sole:
+            return self._tell_sole_stage(told)
+        stage, cursor, whole = self._next(self._stage, self._cursor + self.asked.shape[1])
+        repeats = any(self._repeats[s] for s in (self._stage, stage) if s != START)
+        cursors = np.array([self._cursor, cursor], np.int32) if repeats else None
+        self._call(Transition(self._stage, whole, stage), told, cursors)
+        self._stage, self._cursor, self.between_iterations = stage, cursor, whole
 
-    def _tell_sole_move(self, told: Told) -> None:
-        """Its one program makes the first proposal too, so that this is not compiled twice."""
-        opening = self._move == START
+    def _tell_sole_stage(self, told: Told) -> None:
+        opening = self._stage == START
         if opening:
-            self._call(Stage(START, True, None), told)
-            self._move, self.between_iterations = 0, True
+            self._call(Transition(START, True, None), told)
+            self._stage, self.between_iterations = 0, True
             told = jax.tree.map(lambda a: a[:1].repeat(len(self.points), axis=0), told)
-        self._call(SOLE_MOVE, told, opening=opening)
+        self._call(SOLE_STAGE, told, opening=opening)
 
     def state(self) -> State:
         """The state after the last whole iteration."""
@@ -299,11 +344,11 @@ class Stepper:
 
     def snapshot(self) -> tuple[Carry, np.ndarray, int, int]:
         """All that changes, as NumPy arrays."""
-        return self._get(), self.asked, self._move, self._cursor
+        return self._get(), self.asked, self._stage, self._cursor
 
     def resume(self, snapshot: tuple[Carry, np.ndarray, int, int]) -> None:
         """Go on from a `snapshot`."""
-        carry, asked, self._move, self._cursor = snapshot
+        carry, asked, self._stage, self._cursor = snapshot
         self.points = asked.reshape(-1, self._dims)
         self._put(carry)
 
@@ -320,31 +365,31 @@ class Stepper:
         with self.hardware.settings():
             return jax.device_put(packed, self.hardware.devices[0])
 
-    def _next(self, move: int, cursor: int) -> tuple[int, int, bool]:
-        """The move and the cursor that follow, and whether an iteration ends before them."""
-        whole = move == START
-        move, cursor = (0, 0) if whole else (move, cursor)
-        while cursor >= self._sizes[move]:
-            move, cursor = (move + 1) % len(self._sizes), 0
-            whole |= move == 0
-        return move, cursor, whole
+    def _next(self, stage: int, cursor: int) -> tuple[int, int, bool]:
+        """The stage and the cursor that follow, and whether an iteration ends before them."""
+        whole = stage == START
+        stage, cursor = (0, 0) if whole else (stage, cursor)
+        while cursor >= self._sizes[stage]:
+            stage, cursor = (stage + 1) % len(self._sizes), 0
+            whole |= stage == 0
+        return stage, cursor, whole
 
-    def _program(self, stage: Stage) -> Wrapped:
-        return compiled(self._given.layout, stage, self._endless, self.hardware)
+    def _program(self, transition: Transition) -> Callable[..., PyTree]:
+        return compiled(self._given.layout, transition, self._endless, self.hardware, self._eager)
 
     def _call(
         self,
-        stage: Stage,
+        transition: Transition,
         told: Told | None = None,
         cursors: AnyArray = None,
         opening: bool = False,
     ) -> PyTree:
-        began, is_new = time.monotonic(), stage not in self._steps
+        began, is_new = time.monotonic(), transition not in self._steps
         if is_new:
-            self._steps[stage] = self._program(stage)
+            self._steps[transition] = self._program(transition)
         given = self._opening if opening else self._given
         with self._calling.applied():
-            carry, readout, plan = self._steps[stage](given.data, self._carry, told, cursors)
+            carry, readout, plan = self._steps[transition](given.data, self._carry, told, cursors)
             readout = np.asarray(readout)
         points = readout[1 + 2 * self._rows :].reshape(-1, self._dims)
         self._carry, self._readout, self.points = carry, readout, points

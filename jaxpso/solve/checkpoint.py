@@ -8,13 +8,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxpso.core.reach import fingerprint
 from jaxpso.core.types import Json
 from jaxpso.loop import State
-from jaxpso.methods.inertia import Inertia
-from jaxpso.methods.pareto.method import archived
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.records import HISTORY, POSITIONS
 from jaxpso.problems.problem import one_of_batch
 from jaxpso.runtime.job import Job
+from jaxpso.storage.code import changed_code, describe_code, graphs_of, merged_code
 from jaxpso.storage.description import (
     at_revision,
     changed_values,
@@ -23,15 +24,19 @@ from jaxpso.storage.description import (
     difference,
     revision,
 )
-from jaxpso.storage.digest import fingerprint
 from jaxpso.storage.files import pack, patiently, read_decoded, unpack, write_atomically
-from jaxpso.storage.states import ARCHIVED_OBJECTIVES, as_states, misfit, restarted, state_columns
+from jaxpso.storage.states import as_states, migrated, misfit, restarted, state_columns
 from jaxpso.tracing.scores import TracedScores, snapped
 
 FORMAT = "jaxpso checkpoint"
-VERSION = 3
+VERSION = 4
 # Another kind of device may compute the objective's matrix products with fewer digits.
 _ACROSS_PLATFORMS = 1e-2
+_PLANNED = "iterations (linear inertia spans them all)"
+
+
+def _stored_name(trace: str) -> str:
+    return trace if trace in (HISTORY, POSITIONS) else f"record.{trace}"
 
 
 def _from_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -60,7 +65,7 @@ class Checkpoint:
         self._read()
         self.start: dict[str, Json] = self._header.get("start", {})
 
-    def holds_old_default(self, adaptive: Method) -> bool:
+    def holds_old_default(self, adaptive: Algorithm) -> bool:
         """Whether it was begun when `adaptive` was the default method."""
         same = self._header and not difference(self._header["work"]["method"], describe(adaptive))
         return bool(same and self.start.get("old default"))
@@ -68,17 +73,20 @@ class Checkpoint:
     @property
     def objectives(self) -> int | None:
         """How many objectives the stored work has, if it is a search for a front."""
-        stored = self._arrays.get(ARCHIVED_OBJECTIVES)
-        return None if stored is None else stored.shape[-1]
+        archives = (a for name, a in self._arrays.items() if name.endswith(".archive.members.fun"))
+        return next((a.shape[-1] for a in archives), None)
 
     def forget(self) -> None:
         """Start afresh. The first save replaces the file."""
         self._header, self._arrays = {}, {}
 
-    def attach(self, job: Job, asked: Method, history: bool | str, budget: int | None) -> None:
+    def attach(self, job: Job, asked: Algorithm, history: bool | str, budget: int | None) -> None:
         """Make this the checkpoint of a job, for which `asked` and `budget` chose the method."""
-        inertia = getattr(job.method, "inertia", None)
-        spans_run = isinstance(inertia, Inertia) and inertia.start != inertia.end
+        records = tuple(m for m in job.method._records if m.name not in (HISTORY, POSITIONS))
+        code = describe_code([asked], records, job.problem.dims, job.hardware)
+        self._code = code and code | {
+            "graphs": code["graphs"] | graphs_of([job.method], job.hardware)
+        }
         self._traced = TracedScores(job.traced, job.hardware) if job.traced else None
         with job.hardware.settings():
             self._work = {
@@ -91,7 +99,8 @@ class Checkpoint:
                 "target": describe(job.rules.target.astype(job.hardware.dtype)),
                 "stall": describe(job.rules.stall),
                 "history": history,
-                "iterations (linear inertia spans them all)": job.iterations if spans_run else None,
+                "record": [measure.name for measure in records] or None,
+                _PLANNED: job.iterations if job.method._spans_run else None,
             }
         self._job = job
         self.start = {"max_evaluations": budget} | self.start
@@ -107,10 +116,12 @@ class Checkpoint:
             "format": FORMAT,
             "version": VERSION,
             "work": self._work,
+            "code": self._code,
             "start": self.start,
             "platform": self._job.hardware.platform,
             "fingerprints": list(dict.fromkeys(fingerprints))[-8:],
         }
+        traces = {_stored_name(name): a for name, a in traces.items()}
         arrays = {"header": np.array(json.dumps(header)), **state_columns(state), **traces}
         write_atomically(self._path, pack(arrays))
 
@@ -132,11 +143,18 @@ class Checkpoint:
         as_stored = asked | {"method": at_revision(asked["method"], revision(stored["method"]))}
         if job.problem._several:  # A record holds no front, so another revision's is of no use.
             as_stored = asked
-        self._require_same(difference(stored, as_stored, rtol=rtol))
-        traces = {name: a for name, a in arrays.items() if not name.startswith("state.")}
+        if change := changed_code(self._header.get("code"), self._code):
+            raise self._refusal(f"holds other work ({change}). Undo the change")
+        if found := difference(stored, as_stored, rtol=rtol):
+            reads = "the method reads context.progress or context.iterations"
+            plans = job.method._binding and job.method._binding.plans
+            self._require_same(found.replace(_PLANNED, f"iterations ({reads})") if plans else found)
+        self._code = merged_code(self._header.get("code", {}), self._code)
+        traces = {m.name: arrays[_stored_name(m.name)] for m in job.method._records}
         if revision(stored["method"]) != revision(asked["method"]):
             arrays = restarted(job, arrays)
         shapes = template()
+        arrays = migrated(shapes, arrays)
         if name := misfit(shapes, arrays):
             self._require_same(f"its state has no such {name}, as after a move to the host")
         state = as_states(shapes, arrays)
@@ -168,7 +186,7 @@ class Checkpoint:
             numbers = np.arange(job.size) // len(job.runs)
             best = state.record.best
             if job.problem._several:
-                best = jax.tree.map(lambda a: a[:, 0], archived(state.swarm))
+                best = jax.tree.map(lambda a: a[:, 0], state.search.archive.members)
                 boxes = one_of_batch(job.problem.box, numbers)
                 best = best._replace(x=snapped(job.problem, boxes, best.x))
             self._require_same(

@@ -19,7 +19,8 @@ from jaxpso.methods.memetic import Memetic
 from jaxpso.methods.memetic.descent import Frame
 from jaxpso.methods.memetic.differences import Stencil
 from jaxpso.methods.presets import as_method
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.records import Recording
 from jaxpso.problems.box import cast_box, variable_names
 from jaxpso.problems.losses import LOSSES, weighted
 from jaxpso.problems.problem import Problem, starting_points
@@ -60,7 +61,7 @@ class Fitter(Solver[Result]):
 
     def _prepare(self, repairs: dict[Repair, str]) -> Prepared[Hardware]:
         plain = super()._prepare(repairs)
-        self._residuals = Residuals(plain.problem, plain.traced, plain.context)
+        self._residuals = Residuals(plain.problem, plain.traced, plain.environment)
         x0 = starting_points(self.problem.box, self.x0)
         self._missing = find_missing(self._residuals, self.nan_policy, x0)
         self._residuals.calls *= self._counts_probes
@@ -123,12 +124,14 @@ class Fitter(Solver[Result]):
                 column[some] = values
         self._jax_calls[numbers] += residuals.compiled
 
-    def _follower(self, job: Job, numbers: np.ndarray, budget: int | None) -> Method:
+    def _follower(self, job: Job, numbers: np.ndarray, budget: int | None) -> Algorithm:
         """The method to go on with: one without derivatives, or with longer differences."""
         if self.findings.rough[numbers].any():
             return Auto()._choose(job.situation(budget))
         steps = tuple(np.median(self.findings.steps[numbers], axis=0).tolist())
-        return self.method._with_stencil(Stencil(2, len(steps), steps), job.situation(budget))
+        return job.bound(
+            self.method._with_stencil(Stencil(2, len(steps), steps), job.situation(budget))
+        )
 
     def _search_on(self, numbers: np.ndarray, reserve: int) -> None:
         """Go on from these problems' answers, and leave `reserve` evaluations to examine them."""
@@ -147,7 +150,7 @@ class Fitter(Solver[Result]):
         if session := self._follow_with(job):
             self._check_answers()
             self._examine(numbers)
-            record = session.record()
+            record = session.driver.record()
             # A descent that the budget has cut short has not shown that it is at the minimum.
             finished = job.ended(record) if rough or budget is None else record.converged
             self.findings.misled[numbers] &= ~finished[rows]
@@ -199,7 +202,7 @@ def fit(
     bounds: PyTree = None,
     *,
     args: PyTree = (),
-    method: Method | str = "memetic",
+    method: Algorithm | str = "memetic",
     runs: int = 1,
     seed: Seed = 0,
     iterations: int | None = None,
@@ -218,6 +221,7 @@ def fit(
     polish: Polish = False,
     dtype: DTypeLike | None = None,
     history: bool | Literal["positions"] = False,
+    record: Recording = None,
     callback: Callable[[Result], object] | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -267,6 +271,7 @@ def fit(
         polish=polish,
         dtype=dtype,
         history=history,
+        record=record,
         callback=callback,
         progress=progress,
         checkpoint=checkpoint,

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
 from jaxpso.methods.presets import DEFAULT_METHOD
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.records import Recording
 from jaxpso.problems.constraints import EQUALITY_TOLERANCE, as_constraints
 from jaxpso.problems.functions import Function
 from jaxpso.problems.open_bounds import anchored, bounds_for
@@ -25,7 +26,7 @@ def minimize(
     bounds: PyTree = None,
     *,
     args: PyTree = (),
-    method: Method | str = DEFAULT_METHOD,
+    method: Algorithm | str = DEFAULT_METHOD,
     runs: int = 1,
     seed: Seed = 0,
     iterations: int | None = None,
@@ -42,6 +43,7 @@ def minimize(
     polish: Polish = False,
     dtype: DTypeLike | None = None,
     history: bool | Literal["positions"] = False,
+    record: Recording = None,
     callback: Callable[[Result], object] | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -58,7 +60,7 @@ def minimize(
         bounds: `(low, high)` pairs, a named space, a `scipy.optimize.Bounds` or a `Box`. A side
             that is None or infinite is open, and needs `x0`. With no bounds, all are open.
         args: More arguments for `fun`. New values of the same shape compile nothing.
-        method: A method, or the name of a preset.
+        method: The name of a preset, or a method such as `PSO()` or an `Algorithm` of your own.
         runs: How many independent runs to make side by side.
         seed: An integer or a JAX key; run `i` has the key `jax.random.fold_in(key, i)`. None or a
             NumPy `Generator` draws one, which the result gives as `seed`.
@@ -79,6 +81,8 @@ def minimize(
         polish: Finish each run with a quasi-Newton descent, or with this Optax optimizer.
         dtype: `"float32"` or `"float64"`; by default, JAX's current default.
         history: Keep the best value of each iteration; with `"positions"`, the particles too.
+        record: What else to keep of each iteration, in `result.runs.records`: a list of
+            `"diversity"`, `"speed"` and `"successes"`, or a dict of functions of the state.
         callback: Gets the result so far after each iteration, and ends all runs by returning
             True or raising `StopIteration`.
         progress: Show a bar if the work takes more than two seconds.
@@ -105,6 +109,7 @@ def minimize(
         polish=polish,
         dtype=dtype,
         history=history,
+        record=record,
         callback=callback,
         progress=progress,
         checkpoint=checkpoint,

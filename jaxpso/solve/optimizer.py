@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.points import Points
 from jaxpso.core.types import PyTree
-from jaxpso.methods.presets import DEFAULT_METHOD, as_method
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.presets import DEFAULT_METHOD, as_method, label
+from jaxpso.methods.protocol import Algorithm
 from jaxpso.problems.data import Each
 from jaxpso.problems.open_bounds import anchored, bounds_for
 from jaxpso.problems.problem import Problem, require_room, require_single, starting_points
@@ -23,7 +23,6 @@ from jaxpso.runtime.stepper import Stepper
 from jaxpso.solve.result import Result, make_result
 from jaxpso.solve.told import NOWHERE, Echoes, exact_echoes, match, read_points, read_values
 from jaxpso.tracing.plain import PlainCalls, Told
-from jaxpso.tracing.schedules import trace_schedule
 
 
 class Optimizer:
@@ -51,7 +50,7 @@ class Optimizer:
         self,
         bounds: PyTree = None,
         *,
-        method: Method | str = DEFAULT_METHOD,
+        method: Algorithm | str = DEFAULT_METHOD,
         seed: Seed = 0,
         iterations: int | None = None,
         max_evaluations: int | None = None,
@@ -80,7 +79,8 @@ class Optimizer:
         hardware, rules = Hardware.find(None, dtype), stopping_rules(None, None, np.dtype(float))
         x0, budget = starting_points(problem.box, x0), evaluation_limit(max_evaluations)
         job = Job(problem, as_method(method), np.arange(1), read_seed(seed), 0, rules, x0, hardware)
-        method = job.method._choose(job.situation(budget))
+        self._chosen = job.method._choose(job.situation(budget))
+        method = job.bound(self._chosen)
         require_room(x0, method.particles)
         iterations = affordable_iterations(method, iterations, budget)
         self._open(dataclasses.replace(job, method=method, iterations=iterations))
@@ -113,6 +113,7 @@ class Optimizer:
         if len(places) < len(self._stepper.points):
             self._echoes, self._values, self._places = self._echoes.join(echoes), values, places
         else:
+            self._require_same_code()
             self._stepper.tell(self._told(values, places))
             if len(self._places):
                 self._begin_batch()
@@ -134,20 +135,32 @@ class Optimizer:
 
     def __getstate__(self) -> dict[str, Any]:
         """Devices and compiled programs are left out, and found again."""
-        job = dataclasses.replace(self._job, hardware=self._job.hardware.dtype)  # type: ignore[arg-type]
+        job = dataclasses.replace(self._job, method=self._chosen, hardware=self._job.hardware.dtype)  # type: ignore[arg-type]
         return vars(self) | {"_job": job, "_stepper": self._stepper.snapshot(), "_calls": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         job = state["_job"]
-        self._open(dataclasses.replace(job, hardware=Hardware.find(None, job.hardware)))
+        job = dataclasses.replace(job, hardware=Hardware.find(None, job.hardware))
+        self._open(dataclasses.replace(job, method=job.bound(self._chosen)))
         self._stepper.resume(state["_stepper"])
 
     def _open(self, job: Job) -> None:
         self._job = dataclasses.replace(job, hardware=job.hardware.first_device())
-        traced = dataclasses.replace(self._job, method=trace_schedule(job.method, job.hardware))
-        self._stepper = Stepper(traced, endless=True)
+        self._stepper = Stepper(self._job, endless=True)
         self._calls = PlainCalls(job.problem, job.hardware)
+
+    def _require_same_code(self) -> None:
+        """Until all steps are compiled, an edit would get into the programs of the old code."""
+        job = self._job
+        early = self.nfev < job.method.particles + 2 * job.evaluations
+        if early and job.method._binding and not job.hardware.caller["disable_jit"]:
+            now = dataclasses.replace(job, method=job.bound(self._chosen))
+            if now.method._binding != job.method._binding:
+                raise RuntimeError(
+                    f"The code of {label(job.method)} has changed since this Optimizer was made. "
+                    "Undo the change, or make a new Optimizer. Nothing was taken from this call."
+                )
 
     def _begin_batch(self) -> None:
         box = self._job.problem.box

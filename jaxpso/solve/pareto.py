@@ -14,7 +14,7 @@ from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
 from jaxpso.methods.pareto.archive import pruned
-from jaxpso.methods.pareto.method import Pareto, ParetoSwarm, archived
+from jaxpso.methods.pareto.method import Pareto, ParetoSwarm
 from jaxpso.problems.objectives import Objectives
 from jaxpso.problems.problem import Problem, one_of_batch
 from jaxpso.runtime.hardware import Devices, Hardware
@@ -122,7 +122,7 @@ class FrontSolver(Solver[Front]):
     def _points(self) -> Points:
         """Each row's archive, and any points of a batch that was cut short, `(rows, points)`."""
         job, driver = self.job, self._sessions[0].driver
-        parts = [archived(state.swarm)] if (state := driver.state()) else []
+        parts = [state.search.archive.members] if (state := driver.state()) else []
         if arrived := driver.arrived():
             parts.append(Points.scored(*arrived[0], xp=np)._replace(fun=arrived[1].objectives))
         points, boxes = _joined(parts, axis=1), one_of_batch(job.problem.box, job.numbers)
@@ -142,6 +142,7 @@ _REFUSED = {
     "target": "A front has no one value to reach. Return True from a callback to stop.",
     "stall": "A front keeps changing a little. Return True from a callback to stop.",
     "history": "A callback gets the front after each iteration, and can keep what it needs.",
+    "record": "A callback gets the front after each iteration, and can keep what it needs.",
     "polish": "Pass a point of the front to minimize as x0, with limits on the other objectives.",
 }
 
@@ -172,7 +173,8 @@ def pareto(
     """Find the points at which no objective can improve unless another gets worse.
 
     The arguments that are not listed here are those of `minimize`, and Ctrl-C likewise returns the
-    front so far. `stochastic`, `method`, `target`, `stall`, `history` and `polish` are refused.
+    front so far. `stochastic`, `method`, `target`, `stall`, `history`, `record` and `polish` are
+    refused.
 
     Args:
         fun: Maps one point to two or more objectives, as a tuple, a list or a vector. They may

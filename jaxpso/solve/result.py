@@ -10,10 +10,12 @@ from jaxpso.core.points import Points
 from jaxpso.core.types import PyTree
 from jaxpso.loop import Record
 from jaxpso.methods.presets import label
+from jaxpso.methods.records import HISTORY, POSITIONS
 from jaxpso.problems.box import variable_names
 from jaxpso.problems.data import named_arrays
 from jaxpso.problems.losses import Weighting
 from jaxpso.problems.problem import one_of_batch
+from jaxpso.runtime.block import Traces
 from jaxpso.runtime.budget import STATUSES, status_codes
 from jaxpso.runtime.job import Job
 from jaxpso.tracing.plain import PlainCalls
@@ -74,7 +76,8 @@ class Runs:
 
     `hit_iteration` is the first iteration at the problem's threshold (without one, at the
     target), or -1. `history` is `(runs, iterations + 1)` and `positions` is
-    `(runs, iterations + 1, particles, dims)`; each is None unless it was asked for.
+    `(runs, iterations + 1, particles, dims)`; each is None unless it was asked for. `records` has
+    what `record=` asked for, by name, each `(runs, iterations + 1)` and then its own shape.
     """
 
     x: PyTree
@@ -88,6 +91,10 @@ class Runs:
     history: np.ndarray | None
     positions: np.ndarray | None
     _maximize: bool = False
+    records: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"records": {}} | state)  # Older pickles have none.
 
     def __len__(self) -> int:
         return self.fun.shape[-1]
@@ -171,8 +178,7 @@ def make_result(
     nfev: np.ndarray,
     reason: str,
     drifted: np.ndarray | bool = False,
-    history: np.ndarray | None = None,
-    positions: np.ndarray | None = None,
+    traces: Traces | None = None,
 ) -> Result:
     """Build the result. `reason` is the status of the runs that nothing else has ended.
 
@@ -180,6 +186,8 @@ def make_result(
     """
     problem, (x, fun, violation) = job.problem, jax.tree.map(np.array, record.best)
     violation = np.zeros_like(fun) if violation is None else violation
+    records = dict(traces or {})
+    history, positions = records.pop(HISTORY, None), records.pop(POSITIONS, None)
     far = runaway(job, x)
     codes = status_codes(
         record, job.shared.rules, job.iterations, reason, far.any(axis=1) & ~np.asarray(drifted)
@@ -197,7 +205,11 @@ def make_result(
         "history": None if history is None else problem._signed(history),
     }
     shape = (job.problems, len(job.runs)) if job.problems else (len(job.runs),)
-    more = {"hit_iteration": np.array(record.hit_iteration, np.int64), "positions": positions}
+    more = {
+        "hit_iteration": np.array(record.hit_iteration, np.int64),
+        "positions": positions,
+        "records": records,
+    }
     runs = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), columns | more)
     runs["x"] = problem.box.unflatten(runs["x"])
 
@@ -225,7 +237,7 @@ def make_result(
         method=label(job.method),
         seed=job.seed,
         _start_nfev=job.method.particles,
-        _iteration_nfev=int(job.method._evaluations()),
+        _iteration_nfev=job.evaluations,
     )
 
 

@@ -19,7 +19,9 @@ from jaxpso.core.types import PyTree
 from jaxpso.methods.memetic.optax_descent import GradientTransformation, OptaxDescent, is_optimizer
 from jaxpso.methods.memetic.polish import SingleDescent
 from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS, as_method
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.records import Recording, read_records
+from jaxpso.methods.stages import evaluations
 from jaxpso.problems.problem import Problem, count_problems, require_room, starting_points
 from jaxpso.runtime.block import Starts
 from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
@@ -30,7 +32,6 @@ from jaxpso.solve.checkpoint import Checkpoint
 from jaxpso.solve.result import best_rows, make_result, only_drifted, runaway
 from jaxpso.solve.session import Session
 from jaxpso.tracing.check import MismatchError, Prepared, Repair, prepare
-from jaxpso.tracing.schedules import trace_schedule
 from jaxpso.tracing.scores import Probe
 
 Polish: TypeAlias = bool | GradientTransformation
@@ -52,7 +53,7 @@ def read_polish(polish: object) -> Polish:
     )
 
 
-def choose_descent(job: Job, polish: Polish) -> Method | None:
+def choose_descent(job: Job, polish: Polish) -> Algorithm | None:
     """The method that will polish this job's answers, if any will."""
     if polish is False:
         return None
@@ -62,15 +63,15 @@ def choose_descent(job: Job, polish: Polish) -> Method | None:
     return SingleDescent(optax)._choose(job.situation(None))
 
 
-def reserve(descent: Method, search: Method, max_evaluations: int) -> int:
+def reserve(descent: Algorithm, search: Algorithm, max_evaluations: int) -> int:
     """How much of a budget the search should leave over."""
-    wanted = min(1 + _STEPS * int(descent._evaluations()), int(_BUDGET_SHARE * max_evaluations))
+    wanted = min(1 + _STEPS * evaluations(descent), int(_BUDGET_SHARE * max_evaluations))
     return max(0, min(wanted, max_evaluations - search.particles))
 
 
-def polish_job(job: Job, method: Method, best: Points, spare: np.ndarray) -> Job:
+def polish_job(job: Job, method: Algorithm, best: Points, spare: np.ndarray) -> Job:
     """A descent from each row's `best` point, within its `spare` evaluations."""
-    steps = np.minimum(spare - 1, _STEPS * method._evaluations()) // method._evaluations()
+    steps = np.minimum(spare - 1, _STEPS * evaluations(method)) // evaluations(method)
     # The first step only measures the slopes where the descent starts.
     worthwhile = (steps > 1) & np.isfinite(best.fun)
     return dataclasses.replace(
@@ -105,6 +106,7 @@ class Solver(Generic[R]):
     polish: Polish = False
     dtype: DTypeLike | None = None
     history: bool | str = False
+    record: Recording = None
     callback: Callable[[R], object] | None = None
     progress: bool = True
     checkpoint: str | os.PathLike[str] | None = None
@@ -117,6 +119,7 @@ class Solver(Generic[R]):
         self._seconds = math.inf if self.max_time is None else real("max_time", self.max_time, 0)
         if self.history not in (False, True, None, "positions"):
             raise ValueError(f'history must be True, False or "positions", not {self.history!r}.')
+        self._records = read_records(self.record, self.history)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(
                 f"callback must be a function of the result so far, not {self.callback!r}."
@@ -174,7 +177,7 @@ class Solver(Generic[R]):
     def _plan(self) -> Job:
         """Choose the method and refuse what cannot be done, before anything is compiled."""
         prepared, budget = self._prepared, self.max_evaluations
-        problem, traced, hardware = prepared.problem, prepared.traced, prepared.context
+        problem, traced, hardware = prepared.problem, prepared.traced, prepared.environment
         rules = stopping_rules(
             self.target, self.stall, hardware.dtype if traced else np.dtype(float)
         )
@@ -189,7 +192,7 @@ class Solver(Generic[R]):
         if self._descent and budget:
             budget -= reserve(self._descent, self.method._choose(job.situation(budget)), budget)
         self._chosen_for = self._start.get("max_evaluations", budget)
-        method = self.method._choose(job.situation(self._chosen_for))
+        method = job.bound(self.method._choose(job.situation(self._chosen_for)), self._records)
         require_room(x0, method.particles)
         iterations = affordable_iterations(method, self.iterations, budget)
         check_memory(hardware, rows, method.particles, problem.dims)
@@ -203,8 +206,8 @@ class Solver(Generic[R]):
     def _drive(self, job: Job) -> R:
         if self._store:
             self._store.attach(job, self.method, self.history or False, self._chosen_for)
-        self.job = job = dataclasses.replace(job, method=trace_schedule(job.method, job.hardware))
-        self._sessions = [search := Session(job, self.history, self._store, self._check_starts)]
+        self.job = job
+        self._sessions = [search := Session(job, self._store, self._check_starts)]
         seconds = self._seconds * (1 - _POLISH_TIME * bool(self.polish))
         reason = search.search(seconds, self.progress, self._report if self.callback else None)
         if self._descent:
@@ -224,7 +227,7 @@ class Solver(Generic[R]):
 
     def _follow_with(self, job: Job) -> Session | None:
         """Search on from the best points, if there is time left."""
-        if (left := self._seconds - sum(session.seconds for session in self._sessions)) <= 0:
+        if (left := self._seconds - sum(session.driver.seconds for session in self._sessions)) <= 0:
             return None
         self._sessions.append(session := Session(job))
         session.search(left, self.progress)
@@ -271,7 +274,7 @@ class Solver(Generic[R]):
 
     def outcome(self) -> Any:
         """The search's record, with what later searches have added; or None before any."""
-        outcomes = list(filter(None, (session.outcome() for session in self._sessions)))
+        outcomes = list(filter(None, (session.driver.outcome() for session in self._sessions)))
         if not outcomes:
             return None
         record, nfev = outcomes[0]
@@ -284,5 +287,5 @@ class Solver(Generic[R]):
         if (outcome := self.outcome()) is None:
             return None
         record, nfev = outcome
-        traces = self._sessions[0].traces(int(record.iteration.max()))
-        return make_result(self.job, record, nfev, reason, self._drifted, **traces)
+        traces = self._sessions[0].traces(record.iteration)
+        return make_result(self.job, record, nfev, reason, self._drifted, traces)

@@ -14,13 +14,14 @@ from jax import Array
 from jaxpso.core.boundary import clamp
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
+from jaxpso.core.reach import data_digest
 from jaxpso.core.types import Json
+from jaxpso.methods.fields import Configurable
 from jaxpso.methods.inertia import Schedule
 from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm, LocalSearch
 from jaxpso.problems.problem import Problem, one_of_batch
 from jaxpso.runtime.hardware import Hardware
-from jaxpso.storage.digest import data_digest
 from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.plain import PlainCalls
 from jaxpso.tracing.scores import ULPS, Probe, TracedScores, across, close, snapped, told_scores
@@ -32,6 +33,8 @@ _OBJECTIVE = f"{_SAMPLED} of the objective"
 _CONTENT = "content"
 ROUNDING = "rounding of those values"
 _REVISION = "revision"
+# A field of the user's may be called like one of the entries that a description has anyway.
+ESCAPED = {name: f"field {name}" for name in ("name", "type", _REVISION)}
 _OPTIONAL = (_OBJECTIVE, _CONTENT)
 # How far sampled values may differ where it is not known how rounding moves them.
 _USUAL_ROUNDING = 1e-4
@@ -49,16 +52,29 @@ def describe(value: Any) -> Json:
         return optimizer_label(value)
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if field.init]
-        fields = {"type": type(value).__name__} | {n: describe(getattr(value, n)) for n in names}
-        return at_revision(fields, value._revision) if isinstance(value, Method) else fields
+        fields = {"type": type(value).__name__}
+        if isinstance(value, Configurable):
+            fields |= {ESCAPED.get(n, n): describe_setting(getattr(value, n)) for n in names}
+        else:
+            fields |= {name: describe(getattr(value, name)) for name in names}
+        return at_revision(fields, value._revision) if isinstance(value, Algorithm) else fields
     if value is None or isinstance(value, str | bool | int):
         return value
     if isinstance(value, float | np.generic | np.ndarray | jax.Array):
         return _describe_array(value)
-    leaves = jax.tree.leaves(value)
+    leaves = jax.tree.leaves(value, lambda node: node is not value and _is_search(node))
     if len(leaves) == 1 and leaves[0] is value:
         return type(value).__name__
     return [describe(leaf) for leaf in leaves]
+
+
+def describe_setting(value: Any) -> Json:
+    """The same for a field of a method. A function is known here only by its name."""
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else describe(value)
+
+
+def _is_search(value: object) -> bool:
+    return isinstance(value, LocalSearch) or hasattr(value, "_move")
 
 
 def revision(method: dict[str, Json]) -> int:

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import select
-from jaxpso.loop import State, first_positions, first_state
+from jaxpso.loop import State, first_context, first_positions, first_state
 from jaxpso.problems.problem import Details
 from jaxpso.runtime.block import Rows, Shared, as_seen_by
 from jaxpso.runtime.job import Job
@@ -15,9 +14,9 @@ from jaxpso.storage.files import Columns
 from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.plain import PlainCalls
 
-# An array is named after the path of its field. Files keep the names that fields had when their
-# format was made, so a field that has been renamed since is listed here with its stored name.
-STORED_NAMES = {
+# An array is named after the path of its field. Up to format 3, every method's state was a `swarm`
+# with a `memory`, and fields with these names were stored under others.
+_OLD_NAMES = {
     # The portfolio.
     "phase": "leg",
     "coordinate_steps": "probing",
@@ -46,18 +45,41 @@ STORED_NAMES = {
     # The memetic method.
     "progress": "pace",
 }
+# Since then, the states of all methods but PSO have lost some levels, and have renamed two fields.
+_LEVELS = ("swarm", "memory", "search", "portfolio")
+_MOVED = {"population": "personal", "d": "memory"}
+_OLD, _NEW = "state.swarm.", "state.search."
+
 RECORD = "state.record."
 ITERATION = f"{RECORD}iteration"
-ARCHIVED_OBJECTIVES = "state.swarm.memory.archive.members.fun"
 
 
 def state_columns(states: State) -> Columns:
     """Each array of the states, by its stored name."""
-    columns = {}
-    for path, leaf in jax.tree.leaves_with_path(states):
-        fields = jax.tree_util.keystr(path).split(".")
-        columns["state" + ".".join(STORED_NAMES.get(field, field) for field in fields)] = leaf
-    return columns
+    leaves = jax.tree.leaves_with_path(states)
+    return {"state" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
+def migrated(template: State, columns: Columns) -> Columns:
+    """Stored arrays of any format, with the names that the parts of `template` have now."""
+    if not (old := sorted((name for name in columns if name.startswith(_OLD)), key=len)):
+        return columns
+
+    def bare(fields: list[str]) -> tuple[str, ...]:
+        return tuple(field for field in fields if field not in _LEVELS)
+
+    # Where a search lay inside another, its own arrays have the longer names, and win.
+    flat = {bare(name.split(".")): name for name in old}
+    found = {name: array for name, array in columns.items() if name not in old}
+    for name in (name for name in state_columns(template) if name.startswith(_NEW)):
+        fields = [_OLD_NAMES.get(field, field) for field in name.replace(_NEW, _OLD).split(".")]
+        moved = flat.get(bare([_MOVED.get(field, field) for field in fields]), "")
+        if (array := columns.get(".".join(fields), columns.get(moved))) is not None:
+            found[name] = array
+    # The adaptive method kept its matrix untransposed.
+    if f"{_OLD}memory.median.idle" in columns and (name := f"{_NEW}memory.gaussian.shape") in found:
+        found[name] = found[name].swapaxes(1, -1)
+    return found
 
 
 def misfit(template: State, columns: Columns) -> str | None:
@@ -75,13 +97,12 @@ def as_states(template: State, columns: Columns) -> State:
 
 
 def restarted(job: Job, stored: Columns) -> Columns:
-    """The stored records, with a new search from each best point. The objective is not called."""
+    """For another revision's runs: their records, with a new search from each best point."""
     best = Points(*(stored.get(f"{RECORD}best.{name}") for name in Points._fields))
     details = None
-    if job.method._detailed:
-        problem, x = job.problem, best.x.astype(float)
-        blank = np.zeros((len(x), problem.dims + 1) if problem._least_squares else len(x))
-        details = PlainCalls(problem, job.hardware).told(x, blank).details
+    if job.method._reads:
+        calls, blank = PlainCalls(job.problem, job.hardware), job.problem._blank(job.size)
+        details = calls.told(best.x.astype(float), blank).details
     hardware = job.hardware.for_host_values() if job.on_host else job.hardware
     with hardware.settings():
         states = jit_call(_first_states, job.shared, job.rows(np.arange(job.size)), best, details)
@@ -94,13 +115,14 @@ def _first_states(shared: Shared, rows: Rows, best: Points, details: Details | N
 
     def one(row: Rows, best: Points, details: Details | None) -> State:
         (problem,), method = as_seen_by(row, shared).problems, row.method
-        draws, known = Draws.of(row.key, 0), jnp.arange(method.particles) == 0
+        context = first_context(row.key, problem, row.iterations)
+        known = jnp.arange(method.particles) == 0
         points, details = jax.tree.map(
             lambda a: jnp.broadcast_to(a, (method.particles, *a.shape)), (best, details)
         )
-        x = select(known, points.x, first_positions(draws, problem, method, None))
+        x = select(known, points.x, first_positions(context, method, None))
         points = points._replace(x=x).only(known)
-        state = first_state(draws, problem, method, row.iterations, points, details)
-        return state._replace(swarm=method._inherit(state.swarm, best))
+        state = first_state(context, method, points, details)
+        return state._replace(search=method._inherit(state.search, best))
 
     return jax.vmap(one)(rows, best, details)

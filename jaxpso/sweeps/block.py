@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-import time
+import itertools
 from collections.abc import Callable, Generator
 
 import numpy as np
 
-from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.points import Points
-from jaxpso.loop import Record, State
+from jaxpso.loop import Record
+from jaxpso.methods.records import HISTORY
 from jaxpso.runtime.block import Rows, Shared, Starts
 from jaxpso.runtime.budget import status_codes
 from jaxpso.runtime.compiled import CompiledDriver
@@ -24,6 +24,7 @@ from jaxpso.storage.states import state_columns
 from jaxpso.sweeps.plan import Group
 from jaxpso.sweeps.problems import telling
 from jaxpso.sweeps.store import Snapshots
+from jaxpso.sweeps.table import SHAPE, shaped_rows
 
 # The kinds of news: starting points, best points, a snapshot of runs under way, and finished rows.
 STARTS, BEST, SNAPSHOT, ROWS = b"f", b"b", b"s", b"r"
@@ -51,7 +52,7 @@ class Items:
     group: Group
     items: np.ndarray
     first: bool
-    compile: Callable[[bool, Program | None], Compiled]
+    compile: Callable[[Program | None], Compiled]
 
     @property
     def hardware(self) -> Hardware:
@@ -95,27 +96,23 @@ class Block:
     def __init__(self, work: Items, listener: Listener) -> None:
         self._work, self._listener, self._group = work, listener, work.group
         self._rows = work.group.row_numbers(work.items).ravel()
-        self._plan, kept = work.group.plan, "history" in work.group.plan.extras
+        self._plan = work.group.plan
         self._problem = self._plan.problems[work.group.problems[0]]
-        self._driver = (
-            HostDriver(self._job(), kept) if work.group.on_host else CompiledDriver(work, kept)
-        )
-        # Each row's history up to where this block began, if histories are kept.
-        self._earlier: np.ndarray | None = None
+        self._driver = HostDriver(self._job()) if work.group.on_host else CompiledDriver(work)
+        # Resumed rows are at different iterations. This is where each one's records begin.
+        self._offsets = np.zeros(len(self._rows), int)
         self._spent = 0
 
     def steps(self, snapshots: Snapshots, slicer: Slicer) -> Generator[None, None, None]:
         """Work through it in short steps. If that is cut off, it leaves a snapshot."""
-        driver = self._driver
+        driver, singly = self._driver, self._group.on_host
         self._begin(snapshots)
-        saved, interval = time.monotonic(), SNAPSHOT_SECONDS
         try:
-            while self._report_progress():
-                if time.monotonic() - saved >= interval:
-                    interval = save_interval((self._snapshot(), driver.history), SNAPSHOT_SECONDS)
-                    saved = time.monotonic()
-                yield
-                driver.advance(slicer, 1 if self._group.on_host else LARGEST_COUNT)
+            for _ in itertools.chain(
+                [None], driver.steps(slicer, self._snapshot, SNAPSHOT_SECONDS, singly=singly)
+            ):
+                if self._report_progress():
+                    yield
         except BaseException:
             self._snapshot()
             raise
@@ -133,13 +130,14 @@ class Block:
         driver, group = self._driver, self._group
         stored = snapshots.restore(self._rows, driver.template()) if group.resumed else None
         if stored:
-            driver.restore(stored[0])
-        elif (starts := driver.start()) and self._work.first:
+            done = stored[0].record.iteration
+            self._offsets = done.max() - done
+            names = [measure.name for measure in self._plan.records]
+            stored = stored[0], {name: _aligned(stored[1], name, self._offsets) for name in names}
+        if (starts := driver.begin(stored)) and self._work.first:
             self._tell_starts(starts)
         if group.on_host:
             self._listener.on_host(group.problems[0])
-        if "history" in self._plan.extras:
-            self._earlier = stored[1] if stored else ragged(driver.record().best.fun[:, None])
 
     def _report_progress(self) -> bool:
         """Count what has been spent, or spared by ending early, and say whether any row goes on."""
@@ -149,14 +147,15 @@ class Block:
         self._spent = spent
         return bool(left.any())
 
-    def _snapshot(self) -> State | None:
+    def _snapshot(self) -> float:
+        """Gives the seconds until the next is due."""
         if not self._listener.stored:
-            return None
+            return SNAPSHOT_SECONDS
         state = self._driver.state()
         self._tell_best(state.record)
-        columns = {"row": self._rows} | state_columns(state) | self._histories(state.record)
+        columns = {"row": self._rows} | state_columns(state) | self._records(state.record)
         self._listener.news(SNAPSHOT, columns)
-        return state
+        return save_interval((state, self._driver.traces()), SNAPSHOT_SECONDS)
 
     def _finish(self, record: Record) -> None:
         signed, work = self._problem._signed, self._work
@@ -168,7 +167,8 @@ class Block:
             "status": status_codes(record, work.shared.rules, work.iterations, "budget"),
             "violation": _scores(record.best)["violation"],
         }
-        columns |= {name: signed(values) for name, values in self._histories(record).items()}
+        records = self._records(record)
+        columns |= {name: signed(a) if name == HISTORY else a for name, a in records.items()}
         if "x" in self._plan.extras:
             columns["x"] = ragged(record.best.x)
         self._tell_best(record)
@@ -176,7 +176,7 @@ class Block:
 
     def _tell_starts(self, starts: Starts) -> None:
         """Those of the first item, which come once for each program and problem."""
-        points, keys = starts
+        points, keys, _ = starts
         columns = {"x": points.x} | _scores(points) | ({} if keys is None else {"key": keys})
         for first, row in enumerate(self._rows[: len(self._group.problems)]):
             own = {name: values[first] for name, values in columns.items()}
@@ -188,17 +188,28 @@ class Block:
             kept = own[telling(take(columns, own))]
             self._listener.news(BEST, take(columns, kept) | {"x": ragged(record.best.x[kept])})
 
-    def _histories(self, record: Record) -> Columns:
-        if self._earlier is None:
-            return {}
-        best, histories = record.best.fun, []
-        # If Ctrl-C came between an iteration and its entry, the best value stands in.
-        later = np.hstack([*self._driver.history, best[:, None]])
-        for earlier, values, last in zip(self._earlier, later, record.iteration, strict=True):
-            histories.append(
-                np.concatenate([earlier, values]).take(np.arange(last + 1), mode="clip")
-            )
-        return {"history": ragged(histories)}
+    def _records(self, record: Record) -> Columns:
+        """Each row's records as a flat vector. All but the history come with their shapes."""
+        columns = {}
+        for name, values in self._driver.traces().items():
+            if (
+                name == HISTORY
+            ):  # If Ctrl-C came between an iteration and its entry, this stands in.
+                values = np.hstack([values, record.best.fun[:, None]])
+            ends = zip(values, self._offsets, record.iteration, strict=True)
+            own = [
+                a.take(first + np.arange(last + 1), axis=0, mode="clip") for a, first, last in ends
+            ]
+            columns[name] = ragged([a.ravel() for a in own])
+            if name != HISTORY:
+                columns[name + SHAPE] = ragged([np.array(a.shape) for a in own])
+        return columns
+
+
+def _aligned(columns: Columns, name: str, offsets: np.ndarray) -> np.ndarray:
+    """The records of rows at different iterations, padded in front so that they end together."""
+    rows = zip(shaped_rows(columns, name), offsets, strict=True)
+    return np.stack([a.take(np.arange(-offset, len(a)), axis=0, mode="clip") for a, offset in rows])
 
 
 def _scores(points: Points) -> Columns:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -12,11 +13,12 @@ import pandas as pd
 
 from jaxpso.core.checks import whole
 from jaxpso.core.types import Json
+from jaxpso.methods.fields import as_searches
 from jaxpso.methods.inertia import NAMED, Schedule
 from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
 from jaxpso.methods.swarm import PSO
 from jaxpso.runtime.hardware import host_memory, require_memory
-from jaxpso.storage.description import describe, difference, revision
+from jaxpso.storage.description import ESCAPED, describe, describe_setting, difference, revision
 from jaxpso.sweeps.description import Description
 
 # The label of a setting that a point leaves alone, and the start of a schedule's.
@@ -25,6 +27,7 @@ DEFAULT, SCHEDULE = "default", "schedule "
 GridPoint = dict[str, Any]
 Grid = Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame | None
 _BYTES_PER_POINT = 3000
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
 def read_grid(grid: Any) -> list[GridPoint]:
@@ -69,26 +72,34 @@ def label_grid(points: list[GridPoint]) -> tuple[dict[str, list[Json]], dict[str
     objects: dict[str, Json] = {}
     functions: dict[int, str] = {}
 
-    def text(value: object) -> str:
+    kinds: dict[str, object] = {}
+
+    def text(name: str, value: object) -> str:
         if value is None or isinstance(value, str | numbers.Real):
             return str(value)
         if is_optimizer(value):
             return optimizer_label(value)
-        label = repr(value)
-        if callable(value):
+        if callable(value) and name == "inertia":
             label = functions.setdefault(id(value), f"{SCHEDULE}{len(functions) + 1}")
+            objects[label] = objects.get(label) or describe(Schedule(value))
+            return label
+        label = describe_setting(value) if callable(value) else _ADDRESS.sub("", repr(value))
+        code = value if callable(value) else list(map(type, as_searches(value)))
+        if kinds.setdefault(label, code) != code:
+            raise ValueError(f"Two values of {name} would both be listed as {label}. Rename one.")
         if label not in objects:
-            objects[label] = describe(Schedule(value) if callable(value) else value)
+            objects[label] = describe_setting(value)
         return label
 
     for name in dict.fromkeys(name for point in points for name in point):
         if all(isinstance(point.get(name, 0), numbers.Real) for point in points):
             columns[name] = [point.get(name) for point in points]
         else:
-            columns[name] = [text(point.get(name, DEFAULT)) for point in points]
+            columns[name] = [text(name, point.get(name, DEFAULT)) for point in points]
     return columns, objects
 
 
+_UNESCAPED = {stored: name for name, stored in ESCAPED.items()}
 _NO_LIMIT = PSO(velocity_limit=None).velocity_limit
 _INERTIAS = {name: describe(inertia) for name, inertia in NAMED.items()}
 
@@ -141,13 +152,17 @@ def read_cells(sweep: Description, schedules: Schedules) -> Iterator[Cell]:
     meanings = {label: value for label, value in objects.items() if label not in renamed}
     for method in sweep["methods"]:
         own = _ADDED_SETTINGS.get(method.get("type"), {}) | {
-            name: value
+            _UNESCAPED.get(name, name): value
             for name, value in method.items()
             if name not in ("name", "type", "revision")
         }
         base = _flat(own)
         for point in points or [{}]:
-            given = {k: _value(k, v, meanings) for k, v in point.items() if v != DEFAULT}
+            given = {
+                k: _value(k, v, meanings, "velocity_range" in own)
+                for k, v in point.items()
+                if v != DEFAULT
+            }
             known = base
             if "local_search" in given and "local_search" in own:
                 known = _flat(own | {"local_search": given.pop("local_search")})
@@ -162,12 +177,19 @@ def read_cells(sweep: Description, schedules: Schedules) -> Iterator[Cell]:
 
 
 def _flat(fields: dict[str, Json]) -> dict[str, Json]:
-    """A method's settings together with those of its local search, which is left as its type."""
-    search = fields.get("local_search")
-    if not isinstance(search, dict):
+    """A method's settings together with those of its local searches, which are left as types."""
+    given = fields.get("local_search")
+    searches: list[Json] = given if isinstance(given, list) else [given]
+    if not all(isinstance(search, dict) for search in searches):
         return fields
-    inner = {name: value for name, value in search.items() if name != "type"}
-    return _flat(inner) | fields | {"local_search": {"type": search.get("type")}}
+    inner: dict[str, Json] = {}
+    for place, search in enumerate(searches):
+        own = {
+            _UNESCAPED.get(name, name): value for name, value in search.items() if name != "type"
+        }
+        inner |= {f"{k} {place}" if k in inner or k in fields else k: v for k, v in own.items()}
+    types = [search.get("type") for search in searches]
+    return inner | fields | {"local_search": {"type": types if given is searches else types[0]}}
 
 
 def _label(stored: Json, renamed: dict[str, str]) -> Json:
@@ -180,9 +202,11 @@ def _label(stored: Json, renamed: dict[str, str]) -> Json:
     return renamed.get(stored, stored)
 
 
-def _value(name: str, label: Json, meanings: dict[str, Json]) -> Json:
+def _value(name: str, label: Json, meanings: dict[str, Json], is_pso: bool) -> Json:
     """What a label stands for, as the description of a method would have it."""
     value = None if label == "None" else meanings.get(label, label)
+    if not is_pso:
+        return value
     if name == "inertia" and isinstance(value, int | float):
         return _constant_inertia(float(value))
     if name == "inertia" and isinstance(value, str):

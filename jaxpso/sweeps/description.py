@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterable, Mapping
 
 from jaxpso.core.types import Json
+from jaxpso.storage.code import changed_code
 from jaxpso.storage.description import ROUNDING, at_revision, difference, revision
 
-# One call's problems, methods, grid, runs and limits. docs/sweeps.md lists the entries.
+# One call's problems, methods, grid, runs and limits. docs/stored.md lists the entries.
 Description = dict[str, Json]
 
 # What every row of a table or a folder has in common.
@@ -50,6 +51,17 @@ def facts(sweep: Description) -> dict[str, dict[str, Json]]:
     return {problem_key(p): p | more for p, more in zip(sweep["problems"], known, strict=True)}
 
 
+def record_names(sweep: Description) -> list[str]:
+    """What `record=` keeps in it. Formats before 4 have none."""
+    return sweep.get("record", [])
+
+
+def is_same(stored: Description, asked: Description) -> bool:
+    """Whether a stored sweep asks for the same rows, and knows as much of their code."""
+    plain = (sweep | {"code": None} for sweep in (stored, asked))
+    return stored.get("code") == asked.get("code") and not difference(next(plain), next(plain))
+
+
 def conflict(stored: Description, asked: Description) -> str | None:
     """Name the first thing that keeps the rows of two sweeps from standing side by side."""
     setups = [{name: sweep[name] for name in SETUP} for sweep in (stored, asked)]
@@ -71,8 +83,11 @@ def conflict(stored: Description, asked: Description) -> str | None:
                 return found
     methods = {method["name"]: method for method in stored["methods"]}
     for here in asked["methods"]:
-        there = methods.get(here["name"], here)
-        if found := difference(at_revision(there, revision(here)), here, f"method {here['name']}"):
+        there = methods.get(name := here["name"], here)
+        codes = (sweep.get("code", {}).get(name) for sweep in (stored, asked))
+        if found := changed_code(next(codes), next(codes)):
+            return f"method {name}: {found}"
+        if found := difference(at_revision(there, revision(here)), here, f"method {name}"):
             return found
     return None
 

@@ -18,7 +18,7 @@ from jaxpso.runtime.hardware import cores
 from jaxpso.runtime.program import Program
 from jaxpso.runtime.sizing import Slicer, fit_program
 from jaxpso.sweeps.block import Block, Items, Listener
-from jaxpso.sweeps.plan import Group, is_tiled
+from jaxpso.sweeps.plan import Group
 from jaxpso.sweeps.store import Snapshots
 
 # Cells share blocks freely if their iterations cost the same to within this factor.
@@ -58,7 +58,7 @@ def _turn(group: Group, total: int) -> int:
         return at_work * math.ceil(wanted / at_work)
     classes = len(np.unique(_cost_classes(group)))
     most = int(np.clip(total // busy, 1, min(len(plan.runs), policy.blocks) * classes))
-    if is_tiled(group.methods[0]):
+    if group.tiled:
         # Wider blocks, but not so wide that cheap cells would have to share them with dear ones.
         wide = at_work * math.ceil(policy.fewest_tiled / coordinates)
         most = min(most, max(total // wide, classes))
@@ -103,8 +103,7 @@ class _Queue:
 
     def __init__(self, group: Group, programs: dict[Hashable, Program]) -> None:
         self.group, self.left, self.size = group, group.items, 1
-        self.history = "history" in group.plan.extras
-        self.slicer = Slicer(self.history)
+        self.slicer = Slicer()
         self._compiled: Compiled | None = None
         self._programs, self._lock = programs, threading.Lock()
 
@@ -124,16 +123,16 @@ class _Queue:
         items, self.left = np.split(self.left, [self.size])
         return Items(self.group, items, first, self.compile)
 
-    def compile(self, history: bool, after: Program | None) -> Compiled:
+    def compile(self, after: Program | None) -> Compiled:
         """The group's program. Once a block has run out of memory with it, all get a smaller."""
         with self._lock:
             if self._compiled is None or self._compiled.program is after:
-                program = self._program(history, after)
+                program = self._program(after)
                 self._compiled = Compiled(program, program.share(self.group.shared))
                 self.size = program.size
             return self._compiled
 
-    def _program(self, history: bool, after: Program | None) -> Program:
+    def _program(self, after: Program | None) -> Program:
         group, plan = self.group, self.group.plan
         problems = tuple(id(plan.problems[p]) for p in group.problems)
         key = problems, jax.tree.structure(group.methods[0])
@@ -147,7 +146,6 @@ class _Queue:
             turn,
             particles=group.methods[0].particles,
             evaluations=group.width,
-            history=history,
             iterations=group.length,
             total=total,
             budget=math.inf if plan.steady else total * len(problems) * group.length * group.width,
@@ -183,7 +181,7 @@ class Execution:
                 batch, hosted = compiled[start : start + _MOST_PROGRAMS] + hosted, []
                 queues = sorted((_Queue(group, self._programs) for group in batch), key=_Queue.turn)
                 self._compiling = {
-                    queue: compilers.submit(queue.compile, queue.history, None)
+                    queue: compilers.submit(queue.compile, None)
                     for queue in queues
                     if not queue.group.on_host
                 }

@@ -23,7 +23,7 @@ from jaxpso.runtime.budget import STATUSES
 from jaxpso.storage import files
 from jaxpso.storage.files import Columns
 from jaxpso.sweeps.description import Description, conflict, digest, is_format_1, most_rows
-from jaxpso.sweeps.table import ALWAYS, Table, TableLayout, in_order
+from jaxpso.sweeps.table import ALWAYS, Table, TableLayout, in_order, record_columns
 
 _OWNER, _STAMP = b"jaxpso sweep", b"jaxpso labels"
 
@@ -54,7 +54,12 @@ class Reader:
         if owner not in self.owners:
             raise ValueError("it belongs to another sweep")
         sweep = self.owners.index(owner)
-        names = ["row", *ALWAYS, *self.sweeps[sweep]["optional columns"]]
+        names = [
+            "row",
+            *ALWAYS,
+            *self.sweeps[sweep]["optional columns"],
+            *record_columns([self.sweeps[sweep]]),
+        ]
         table = file.read(names, use_threads=False)
         columns = {name: table[name].to_numpy() for name in names}
         columns["row"] = columns["row"] - self.offsets[sweep]
@@ -103,7 +108,7 @@ class Writer:
 
 
 FORMAT = "jaxpso sweep"
-VERSION = 3
+VERSION = 4
 
 # pandas skips names that start with "_" or ".", so `pd.read_parquet(folder)` sees only the parts.
 MANIFEST = "_manifest.json"

@@ -1,21 +1,38 @@
 """Reading the problems and methods of a sweep, and putting a method at a point of the grid."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from jaxpso.benchmarks.catalogue import benchmark
 from jaxpso.core.checks import one_of
+from jaxpso.methods.fields import (
+    Configurable,
+    as_searches,
+    configure,
+    local_searches,
+    own_settings,
+    settings_of,
+)
 from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
-from jaxpso.methods.presets import PRESETS, as_method, configure, setting_names
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.presets import PRESETS, as_method
+from jaxpso.methods.protocol import Algorithm, LocalSearch
+from jaxpso.methods.records import HISTORY, Measure
 from jaxpso.problems.problem import Problem, require_single
 from jaxpso.runtime.block import partition
+from jaxpso.storage.description import describe_setting
 from jaxpso.sweeps.cells import GridPoint
 
 Problems = Problem | str | Iterable[Problem | str]
-Methods = Method | str | Iterable[Method | str] | Mapping[str, Method | str]
+# The names that a table, or a file of its rows, has for itself.
+COLUMNS = {
+    *("problem", "dims", "method", "run", "maximize", "fun", "nfev", "hit_iteration", "status"),
+    *("violation", "x", "history", "row", "sweep", "file"),
+}
+
+Methods = Algorithm | str | Iterable[Algorithm | str] | Mapping[str, Algorithm | str]
 
 
 def read_problems(problems: Any) -> list[Problem]:
@@ -31,7 +48,7 @@ def read_problems(problems: Any) -> list[Problem]:
     return found
 
 
-def read_methods(methods: Any) -> dict[str, Method]:
+def read_methods(methods: Any) -> dict[str, Algorithm]:
     """Read methods or presets' names, one or several, or a dict that names them."""
     if isinstance(methods, Mapping):
         named = [(str(name), as_method(method)) for name, method in methods.items()]
@@ -42,17 +59,17 @@ def read_methods(methods: Any) -> dict[str, Method]:
     return dict(named)
 
 
-def settings_of(method: Method) -> GridPoint:
-    """The fields of a method and of its local search."""
-    search = getattr(method, "local_search", None)
-    fields = (vars(search) if search else {}) | vars(method)
-    return {name: fields[name] for name in setting_names(method)}
+def _name(method: Algorithm) -> str:
+    """The user's own class, or else the nearest preset, with the fields that differ."""
+    searches, own = local_searches(method), settings_of(method)
+    if not method._builtin:
+        return _class_name(method)
+    listed = isinstance(own.get("local_search"), tuple)
+    if listed or any(isinstance(s, LocalSearch) and not s._builtin for s in searches):
+        plain = _name(configure(method, {"local_search": None}))
+        return "+".join([plain, *map(_class_name, searches)])
 
-
-def _name(method: Method) -> str:
-    """The preset that a method is, or else the one that it differs from in the fewest fields."""
-
-    def fields(method: Method) -> GridPoint:
+    def fields(method: Algorithm) -> GridPoint:
         return settings_of(method) | {"local_search": type(getattr(method, "local_search", None))}
 
     own = fields(method)
@@ -60,17 +77,36 @@ def _name(method: Method) -> str:
     if not kin:
         return type(method).__name__.lower()
     changes = {
-        name: [k for k in setting_names(method) if fields(PRESETS[name])[k] != own[k]]
+        name: {k: own[k] for k in settings_of(method) if fields(PRESETS[name])[k] != own[k]}
         for name in kin
     }
     name = min(kin, key=lambda name: len(changes[name]))
-    texts = (f"{k}={_text(own[k])}" for k in changes[name])
-    return f"{name}({', '.join(texts)})" if changes[name] else name
+    return _with_changes(name, changes[name])
+
+
+def _class_name(part: Any) -> str:
+    own, defaults = own_settings(part), {}
+    with suppress(TypeError):  # A field may have no default.
+        defaults = {k: describe_setting(v) for k, v in own_settings(type(part)()).items()}
+    changes = {
+        k: v for k, v in own.items() if k not in defaults or defaults[k] != describe_setting(v)
+    }
+    return _with_changes(type(part).__name__, changes)
+
+
+def _with_changes(name: str, changes: GridPoint) -> str:
+    return (
+        f"{name}({', '.join(f'{k}={_text(v)}' for k, v in changes.items())})" if changes else name
+    )
 
 
 def _text(setting: object) -> str:
     if is_optimizer(setting):
         return optimizer_label(setting)
+    if isinstance(setting, Configurable | tuple) and (searches := as_searches(setting)):
+        return "+".join(map(_class_name, searches))
+    if callable(setting) and not isinstance(setting, type):
+        return describe_setting(setting)
     return "schedule" if callable(getattr(setting, "function", None)) else str(setting)
 
 
@@ -82,7 +118,7 @@ def _require_distinct(what: str, labels: list[str], fix: str) -> None:
             raise ValueError(f"Two {what}s would both be listed as {labels[positions[0]]}. {fix}")
 
 
-def make_cells(methods: Iterable[Method], points: list[GridPoint]) -> list[Method]:
+def make_cells(methods: Iterable[Algorithm], points: list[GridPoint]) -> list[Algorithm]:
     """Each method at each point. It ignores the settings that it lacks."""
     return [
         configure(method, {name: point[name] for name in names if name in point})
@@ -90,10 +126,12 @@ def make_cells(methods: Iterable[Method], points: list[GridPoint]) -> list[Metho
     ]
 
 
-def require_known(methods: Iterable[Method], points: list[GridPoint]) -> None:
+def require_known(methods: Iterable[Algorithm], points: list[GridPoint]) -> None:
     """Refuse a setting that every cell would ignore."""
     known = dict.fromkeys(name for *_, names in _with_names(methods, points) for name in names)
     for name in dict.fromkeys(name for point in points for name in point):
+        if name in known and name in COLUMNS:
+            raise ValueError(f"A table has its own column {name!r}. Rename the field to sweep it.")
         if known.keys() == {"width"} and name != "width":
             raise ValueError(
                 f'"auto" has no settings but width, so {name!r} cannot vary. Choose a method that '
@@ -102,15 +140,26 @@ def require_known(methods: Iterable[Method], points: list[GridPoint]) -> None:
         one_of("setting for these methods", name, known)
 
 
+def require_free_names(records: Iterable[Measure], points: list[GridPoint]) -> None:
+    """Refuse a record whose column would be mistaken for another."""
+    taken = COLUMNS.union(*points) - {HISTORY}
+    for name in (measure.name for measure in records):
+        if name in taken or name.endswith((" shape", " lengths")):
+            raise ValueError(
+                f"The record {name!r} would share its column with an outcome or a setting. "
+                "Rename it."
+            )
+
+
 def _with_names(
-    methods: Iterable[Method], points: list[GridPoint]
-) -> Iterator[tuple[Method, GridPoint, list[str]]]:
+    methods: Iterable[Algorithm], points: list[GridPoint]
+) -> Iterator[tuple[Algorithm, GridPoint, list[str]]]:
     """The settings that a method has at a point, which may give it another local search."""
     for method in methods:
-        own = setting_names(method)
+        own = list(settings_of(method))
         for point in points:
             if "local_search" in point and "local_search" in own:
                 searching = configure(method, {"local_search": point["local_search"]})
-                yield method, point, setting_names(searching)
+                yield method, point, list(settings_of(searching))
             else:
                 yield method, point, own

@@ -4,22 +4,23 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpso.core.pytree import evolve
 from jaxpso.loop import Rules
-from jaxpso.methods.clus import CLUS, TILE
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import TILE, Algorithm, overrides
+from jaxpso.methods.records import Measure
+from jaxpso.methods.stages import evaluations, stages_of
 from jaxpso.problems.problem import Problem
 from jaxpso.runtime.block import Rows, Shared, kind, make_shared, partition, stack_methods
 from jaxpso.runtime.budget import affordable_iterations
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.job import run_keys, situation
+from jaxpso.tracing.methods import bind, count_of, needs_tracing, require_measurable, structure
 
-# The trials stay one batch, which needs no inner loop, if padding costs no cell more than this.
+# Its points stay one batch, which needs no inner loop, if padding costs no cell more than this.
 _PADDING = 1.5
 # There is room for this many tiles, or twice or four times as many and so on, so that most later
 # sweeps find their program compiled.
@@ -27,73 +28,47 @@ _FEWEST_TILES = 16
 
 
 def buckets(
-    cells: list[Method], others: Sequence[int] = (), tiles: bool = True
-) -> Iterator[tuple[np.ndarray, list[Method]]]:
+    cells: list[Algorithm], others: Sequence[int] = (), tiles: bool = True
+) -> Iterator[tuple[np.ndarray, list[Algorithm]]]:
     """The cells that share a program, and methods of one structure for them.
 
-    With `tiles`, those are all that differ in no shape but `max_t`, and the structure would also
-    serve the `others` values of it. Without, they are those that need little padding.
+    With `tiles`, those are all that differ in no shape but their count, such as `max_t`, and the
+    structure would also serve the `others` values of it. Without, they need little padding.
     """
     for alike in partition(map(structure, cells)):
-        if not _clus(cells[alike[0]]):
+        if not (counts := counts_of(cells[i] for i in alike)):
             yield alike, [cells[i] for i in alike]
             continue
-        particles, trials = cells[alike[0]].particles, trials_of(cells[i] for i in alike)
-        for near in [np.arange(len(alike))] if tiles else _similar(particles, trials):
-            room = _room(particles, [*(trials[i] for i in near), *others])
-            yield alike[near], [_padded(cells[i], *room) for i in alike[near]]
+        rest = evaluations(cells[alike[0]]) - counts[0]
+        for near in [np.arange(len(alike))] if tiles else _similar(rest, counts):
+            room = _room(rest, [*(counts[i] for i in near), *others])
+            yield alike[near], [cells[i]._padded(*room) for i in alike[near]]
 
 
-def structure(method: Method) -> Hashable:
-    """What two methods must have in common to share a program."""
-    return jax.tree.structure(_padded(method, 0, tiled=False) if _clus(method) else method)
+def counts_of(methods: Iterable[Algorithm]) -> tuple[int, ...]:
+    """The counts of those that have one to pad."""
+    return tuple(count for count in map(count_of, methods) if count is not None)
 
 
-def trials_of(methods: Iterable[Method]) -> tuple[int, ...]:
-    """The `max_t` of those that have CLUS."""
-    return tuple(search.max_t for search in map(_clus, methods) if search)
+def _similar(rest: int, counts: Sequence[int]) -> list[np.ndarray]:
+    """The positions of the counts, in groups that `_room` pads to one batch."""
+    room, most = {}, max(counts)
+    for count in sorted(set(counts), reverse=True):
+        room[count] = most = most if _pads(rest, count, most) else count
+    return partition(room[count] for count in counts)
 
 
-def padded_width(method: Method) -> int:
-    """The evaluations of an iteration with its padding, of which tiles count as one."""
-    if (search := _clus(method)) is None:
-        return int(method._evaluations())
-    return method.particles + (TILE if search._tiled else search.max_t)
+def _pads(rest: int, fewest: int, most: int) -> bool:
+    return most <= TILE or rest + most <= _PADDING * (rest + fewest)
 
 
-def is_tiled(method: Method) -> bool:
-    """Whether its trials come in tiles."""
-    return (search := _clus(method)) is not None and search._tiled
-
-
-def _similar(particles: int, trials: Sequence[int]) -> list[np.ndarray]:
-    """The positions of the numbers of trials, in groups that `_room` pads to one batch."""
-    room, most = {}, max(trials)
-    for count in sorted(set(trials), reverse=True):
-        room[count] = most = most if _pads(particles, count, most) else count
-    return partition(room[count] for count in trials)
-
-
-def _pads(particles: int, fewest: int, most: int) -> bool:
-    return most <= TILE or particles + most <= _PADDING * (particles + fewest)
-
-
-def _room(particles: int, trials: list[int]) -> tuple[int, bool]:
-    """The `max_t` that serves all these numbers of trials, and whether they come in tiles."""
-    fewest, most = min(trials), max(trials)
-    if _pads(particles, fewest, most):
+def _room(rest: int, counts: list[int]) -> tuple[int, bool]:
+    """The room for all these counts, beside the `rest` of an iteration, and whether it is tiled."""
+    fewest, most = min(counts), max(counts)
+    if _pads(rest, fewest, most):
         return most, False
     tiles = max(_FEWEST_TILES, 2 ** math.ceil(math.log2(most / TILE)))
     return tiles * TILE, True
-
-
-def _clus(method: Method) -> CLUS | None:
-    search = getattr(method, "local_search", None)
-    return search if isinstance(search, CLUS) else None
-
-
-def _padded(method: Any, max_t: int, tiled: bool) -> Method:
-    return evolve(method, local_search=evolve(method.local_search, max_t=max_t, _tiled=tiled))
 
 
 # What is to be done about a row.
@@ -103,11 +78,11 @@ DONE, UNDER_WAY, MISSING = range(3)
 class Steady(NamedTuple):
     """For a series of sweeps whose cells change, and which should all use the same few programs.
 
-    Their `max_t` lies between the least and the most of `trials`. A typical sweep has `items` runs
+    Their count lies between the least and the most of `counts`. A typical sweep has `items` runs
     on each problem.
     """
 
-    trials: tuple[int, ...]
+    counts: tuple[int, ...]
     items: int
 
 
@@ -121,7 +96,7 @@ class Plan:
 
     problems: list[Problem]
     traced: list[Problem | None]
-    cells: list[Method]
+    cells: list[Algorithm]
     runs: range
     seed: int
     rules: Rules
@@ -129,32 +104,49 @@ class Plan:
     iterations: int | None = None
     max_evaluations: int | None = None
     extras: tuple[str, ...] = ()
+    records: tuple[Measure, ...] = ()
     steady: Steady | None = None
 
     @functools.cached_property
     def choices(self) -> list["ChosenMethods"]:
         """The methods that really run. Some choose theirs by the problem and the budget."""
-        problems, found = np.arange(len(self.problems)), []
-        for cells in partition(type(cell)._choose is Method._choose for cell in self.cells):
-            methods = [self.cells[cell] for cell in cells]
-            if type(methods[0])._choose is Method._choose:
-                found.append(self._choice(problems, cells, methods))
-                continue
-            situations = [
-                known._replace(differentiable=functools.cache(known.differentiable))
-                for pair in zip(self.problems, self.traced, strict=True)
-                for known in [situation(*pair, self.hardware, self.max_evaluations)]
-            ]
-            chosen = [[method._choose(each) for method in methods] for each in situations]
-            for alike in partition(map(_value, chosen)):
-                found.append(self._choice(alike, cells, chosen[alike[0]]))
+        found: list[ChosenMethods] = []
+        kinds = (
+            (overrides(cell, Algorithm, "_choose"), needs_tracing(cell, self.records))
+            for cell in self.cells
+        )
+        for cells in partition(kinds):
+            for problems, methods in self._chosen([self.cells[cell] for cell in cells]):
+                found += self._bound(problems, cells, methods)
+        require_measurable(self.records, [m for choice in found for m in choice.methods])
         return found
 
-    def _choice(
-        self, problems: np.ndarray, cells: np.ndarray, methods: list[Method]
-    ) -> "ChosenMethods":
-        budgets = [affordable_iterations(m, self.iterations, self.max_evaluations) for m in methods]
-        return ChosenMethods(problems, cells, methods, np.array(budgets, np.int32))
+    def _chosen(self, methods: list[Algorithm]) -> list[tuple[np.ndarray, list[Algorithm]]]:
+        """The problems on which the methods make the same choices, and those choices."""
+        if not overrides(methods[0], Algorithm, "_choose"):
+            return [(np.arange(len(self.problems)), methods)]
+        situations = [
+            known._replace(differentiable=functools.cache(known.differentiable))
+            for pair in zip(self.problems, self.traced, strict=True)
+            for known in [situation(*pair, self.hardware, self.max_evaluations)]
+        ]
+        chosen = [[method._choose(each) for method in methods] for each in situations]
+        return [(alike, chosen[alike[0]]) for alike in partition(map(_value, chosen))]
+
+    def _bound(
+        self, problems: np.ndarray, cells: np.ndarray, methods: list[Algorithm]
+    ) -> Iterator["ChosenMethods"]:
+        """The user's code is traced once for each kind of problem."""
+        by_kind = needs_tracing(methods[0], self.records)
+        kinds = (by_kind and (kind(self.problems[p]), self.traced[p] is None) for p in problems)
+        for alike in partition(kinds):
+            problem, traced = self.problems[problems[alike[0]]], self.traced[problems[alike[0]]]
+            hardware = self.hardware if traced else self.hardware.for_host_values()
+            bound = bind(methods, self.records, problem, traced, hardware, pad=True)
+            budgets = [
+                affordable_iterations(m, self.iterations, self.max_evaluations) for m in bound
+            ]
+            yield ChosenMethods(problems[alike], cells, bound, np.array(budgets, np.int32))
 
     def groups(self, states: np.ndarray) -> Iterator["Group"]:
         """Split the rows that are not `DONE` by what a program can do for them all at once."""
@@ -165,9 +157,9 @@ class Plan:
                 for i, method in enumerate(choice.methods):
                     yield from self._split(states, problem, choice, np.array([i]), [method])
             traced = choice.problems[~hosted]
-            trials = self.steady.trials if self.steady else ()
+            counts = self.steady.counts if self.steady else ()
             tiles = self.steady is not None or not self._is_long(choice)
-            for bucket, padded in buckets(choice.methods, trials, tiles) if len(traced) else ():
+            for bucket, padded in buckets(choice.methods, counts, tiles) if len(traced) else ():
                 cells = choice.cells[bucket]
                 keys = (
                     (kind(self.problems[p], padded[0]), states[p, cells].tobytes()) for p in traced
@@ -178,8 +170,8 @@ class Plan:
     def _is_long(self, choice: "ChosenMethods") -> bool:
         """Whether the speed of the iterations matters more than the number of programs."""
         dims = [self.problems[p].dims for p in choice.problems]
-        evaluations = np.array([method._evaluations() for method in choice.methods], float)
-        coordinates = evaluations @ choice.iterations * len(self.runs) * sum(dims)
+        costs = np.array(list(map(evaluations, choice.methods)), float)
+        coordinates = costs @ choice.iterations * len(self.runs) * sum(dims)
         return bool(coordinates >= self.hardware.policy.long_sweep * len(set(dims)))
 
     def _split(
@@ -188,7 +180,7 @@ class Plan:
         problems: np.ndarray,
         choice: "ChosenMethods",
         bucket: np.ndarray,
-        methods: list[Method],
+        methods: list[Algorithm],
     ) -> Iterator["Group"]:
         cells = choice.cells[bucket]
         for state in (UNDER_WAY, MISSING):
@@ -202,7 +194,7 @@ class ChosenMethods(NamedTuple):
 
     problems: np.ndarray
     cells: np.ndarray
-    methods: list[Method]
+    methods: list[Algorithm]
     iterations: np.ndarray
 
 
@@ -218,7 +210,7 @@ class Group:
     plan: Plan
     problems: np.ndarray
     cells: np.ndarray
-    methods: list[Method]
+    methods: list[Algorithm]
     iterations: np.ndarray
     items: np.ndarray
     resumed: bool
@@ -232,7 +224,7 @@ class Group:
     @functools.cached_property
     def evaluations(self) -> np.ndarray:
         """What an iteration of each cell costs, without the padding."""
-        return np.array([method._evaluations() for method in self.methods], np.int64)
+        return np.array(list(map(evaluations, self.methods)), np.int64)
 
     @property
     def budget(self) -> int:
@@ -242,8 +234,14 @@ class Group:
 
     @functools.cached_property
     def width(self) -> int:
-        """The evaluations of an iteration that take up memory together."""
-        return max(map(padded_width, self.methods))
+        """The evaluations of an iteration that take up memory together. Tiles count as one."""
+        stages = stages_of(self.methods[0], ahead=True)
+        return sum(stage.batch if (stage.batch or 1) > 1 else stage.size for stage in stages)  # type: ignore[misc]
+
+    @property
+    def tiled(self) -> bool:
+        """Whether a stage's points come in tiles."""
+        return any(s.repeats and s.batch == TILE for s in stages_of(self.methods[0], ahead=True))
 
     @functools.cached_property
     def length(self) -> int:
@@ -261,7 +259,7 @@ class Group:
         return make_shared(problems, None, rules, dtype)
 
     @functools.cached_property
-    def _stacked(self) -> Method:
+    def _stacked(self) -> Algorithm:
         return stack_methods(self.methods, self.plan.hardware.dtype)
 
     def rows(self, items: np.ndarray) -> Rows:
@@ -278,6 +276,6 @@ class Group:
         return pairs * len(self.plan.runs) + runs
 
 
-def _value(methods: list[Method]) -> Hashable:
+def _value(methods: list[Algorithm]) -> Hashable:
     leaves, structure = jax.tree.flatten(methods)
     return structure, tuple(np.asarray(leaf).tobytes() for leaf in leaves)

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxpso.core.checks import warn
 from jaxpso.loop import State
-from jaxpso.storage.description import difference, revision
+from jaxpso.storage.description import revision
 from jaxpso.storage.files import Columns, join, pack, patiently, read_decoded, take, unpack
-from jaxpso.storage.states import ITERATION, as_states, misfit
+from jaxpso.storage.states import ITERATION, as_states, migrated, misfit
 from jaxpso.sweeps.description import (
     Description,
     conflict,
     is_format_1,
+    is_same,
     problem_key,
     with_revisions,
 )
@@ -24,7 +25,7 @@ from jaxpso.sweeps.table import Place, Table, TableLayout
 
 
 class Snapshots(list[Columns]):
-    """Snapshots of blocks. Each has `row`, the states' arrays, and `history` if it is kept."""
+    """Snapshots of blocks. Each has `row`, the states' arrays, and any records."""
 
     def __init__(self, snapshots: list[Columns]) -> None:
         super().__init__(take(snapshot, snapshot["row"] >= 0) for snapshot in snapshots)
@@ -38,14 +39,15 @@ class Snapshots(list[Columns]):
         # Where a row is in several, the furthest wins.
         self.latest = {row: (number, position) for _, row, number, position in sorted(found)}
 
-    def restore(self, rows: np.ndarray, template: State) -> tuple[State, np.ndarray | None] | None:
-        """The states and histories of these rows, or None if a state has changed its form."""
+    def restore(self, rows: np.ndarray, template: State) -> tuple[State, Columns] | None:
+        """The states and all columns of these rows, or None if a state has changed its form."""
         numbers, positions = np.array([self.latest[row] for row in rows.tolist()]).T
         parts = [take(self[number], positions[numbers == number]) for number in np.unique(numbers)]
+        parts = [migrated(template, part) for part in parts]
         if any(misfit(template, part) for part in parts):
             return None
         columns = take(join(parts), np.argsort(np.argsort(numbers, kind="stable")))
-        return as_states(template, columns), columns.get("history")
+        return as_states(template, columns), columns
 
 
 def finished_revisions(
@@ -86,7 +88,7 @@ class Store:
         held = held_sweeps(folder)
         for found in filter(None, (conflict(stored, asked) for stored in held)):
             raise self._refusal(found)
-        same = [number for number, stored in enumerate(held) if not difference(stored, asked)]
+        same = [number for number, stored in enumerate(held) if is_same(stored, asked)]
         self._sweep = same[0] if same else len(held)
         self._reader = Reader(held if same else [*held, asked])
         self._writer = Writer(self._reader)

@@ -11,24 +11,28 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import warn, whole
-from jaxpso.core.pytree import evolve
+from jaxpso.core.types import Json
 from jaxpso.loop import DEFAULT_ITERATIONS
-from jaxpso.methods.inertia import Schedule
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.fields import as_searches
+from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.records import HISTORY, MEASURES, Measure, Recording, read_records
 from jaxpso.problems.problem import Problem
 from jaxpso.runtime.budget import evaluation_limit, stopping_rules
 from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices, Hardware
 from jaxpso.runtime.job import Seed, read_seed
 from jaxpso.runtime.program import Program
+from jaxpso.storage.code import describe_code, graphs_of, merged_code
 from jaxpso.storage.description import describe, difference
 from jaxpso.sweeps.cells import Grid, GridPoint, label_grid, read_grid
 from jaxpso.sweeps.description import (
     CHOSEN_COLUMNS,
     Description,
     Revisions,
+    conflict,
     newest_revisions,
     problem_key,
+    record_names,
     with_revisions,
 )
 from jaxpso.sweeps.fill import Filling
@@ -40,13 +44,14 @@ from jaxpso.sweeps.inputs import (
     make_cells,
     read_methods,
     read_problems,
+    require_free_names,
     require_known,
 )
 from jaxpso.sweeps.plan import Plan, Steady
 from jaxpso.sweeps.problems import SweptProblem
 from jaxpso.sweeps.store import Store, finished_revisions, held_sweeps
 from jaxpso.sweeps.table import Table, TableLayout
-from jaxpso.tracing.schedules import trace_schedule
+from jaxpso.tracing.methods import trace_schedules
 
 # What NumPy spends on each small array, in numbers.
 _ARRAY_OVERHEAD = 30
@@ -76,6 +81,7 @@ class Sweeper:
         devices: Devices,
         out: Location | None,
         columns: Sequence[str] = (),
+        records: Sequence[Measure] = (),
     ) -> None:
         self._held, self.processes = held, held.enter_context(ProcessGroup())
         if out is not None or self.processes.size > 1:
@@ -88,13 +94,16 @@ class Sweeper:
             self._limits["iterations"] = DEFAULT_ITERATIONS
         self._rules = stopping_rules(limits["target"], limits["stall"], np.dtype(float))
         self._folder, self._locked = None if out is None else Folder(out), False
+        asked = {measure.name: measure for measure in records}
         agreed = self.processes.on_first(
-            lambda: json.dumps(self._continued(seed, columns)).encode()
+            lambda: json.dumps(self._continued(seed, columns, list(asked))).encode()
         )
-        self.seed, self._columns = json.loads(agreed)
+        self.seed, self._columns, self.recorded = json.loads(agreed)
+        kept = sorted(self.recorded + [HISTORY] * (HISTORY in self._columns))
+        self._records = tuple(asked.get(name, Measure(name)) for name in kept)
         if isinstance(seed, int | np.integer):
             self.seed = read_seed(seed)
-        sampled = out is not None or self.processes.size > 1
+        self._sampled = sampled = out is not None or self.processes.size > 1
         # Several processes compare their descriptions with each other, so each measures its own.
         sweeps = held_sweeps(self._folder) if self._folder and self.processes.size == 1 else []
         stored = [problem for sweep in sweeps for problem in sweep["problems"]]
@@ -103,12 +112,15 @@ class Sweeper:
         ]
         self._programs: dict[Hashable, Program] = {}
         self._revisions: dict[str, int] = {}
+        self._codes: dict[Hashable, dict[str, Json]] = {}
         self.compile_seconds, self.interrupted = 0.0, False
 
-    def _continued(self, seed: Seed, columns: Sequence[str]) -> tuple[int, list[str]]:
-        """The seed and the optional columns, as far as a folder has settled them."""
+    def _continued(
+        self, seed: Seed, columns: Sequence[str], records: list[str]
+    ) -> tuple[int, list[str], list[str]]:
+        """The seed, the optional columns and the records, as far as a folder has settled them."""
         if not (self._folder and (stored := held_sweeps(self._folder))):
-            return read_seed(seed), list(columns)
+            return read_seed(seed), list(columns), records
         kept = [name for name in CHOSEN_COLUMNS if name in stored[0]["optional columns"]]
         for name in (name for name in columns if name not in kept):
             raise ValueError(
@@ -116,11 +128,17 @@ class Sweeper:
                 f"there, but True here). Its runs kept no {name}: leave that out, or use another "
                 "folder."
             )
-        return stored[0]["seed"] if seed is None else read_seed(seed), kept
+        recorded = record_names(stored[0])
+        if not {*recorded} - {*MEASURES} <= {*records} <= {*recorded}:
+            raise ValueError(
+                f"{self._folder.path} holds a different sweep (record: {recorded} there, but "
+                f"{records} here). Ask for the same records, or use another folder."
+            )
+        return stored[0]["seed"] if seed is None else read_seed(seed), kept, recorded
 
     def run(
         self,
-        methods: dict[str, Method],
+        methods: dict[str, Algorithm],
         points: list[GridPoint],
         runs: range,
         progress: Callable[[int], Progress] = lambda _: Progress(),
@@ -136,9 +154,7 @@ class Sweeper:
         cells = make_cells(methods.values(), points)
         sweep, newest = self._settle_revisions(self._describe(objectives, methods, points, runs))
         layout = TableLayout([sweep], newest=newest)
-        cells = self._with_traced_schedules(
-            [cells[position] for position in layout.origins.values()]
-        )
+        cells = trace_schedules([cells[at] for at in layout.origins.values()], self.hardware)
 
         def plan() -> Plan:
             return Plan(
@@ -152,11 +168,14 @@ class Sweeper:
                 self._limits["iterations"],
                 self._limits["max_evaluations"],
                 tuple(self._columns),
+                self._records,
                 steady,
             )
 
         first = plan()
         sweep["starts"] = _starts(first, layout)
+        if code := self._sampled and self._describe_code(methods, points, first, layout):
+            sweep["code"] = code
         table = Table(layout, _array_bytes(first))
         self._agree(sweep)
         store, stored = self._open(table, objectives), self._folder is not None
@@ -168,23 +187,44 @@ class Sweeper:
         self.compile_seconds += filling.compile_seconds
         return table
 
-    def _with_traced_schedules(self, cells: list[Method]) -> list[Method]:
-        """Trace each schedule once, however many cells have it."""
-        schedules: dict[int, Schedule] = {}
-
-        def traced(cell: Method) -> Method:
-            if (function := getattr(getattr(cell, "inertia", None), "function", None)) is None:
-                return cell
-            if id(function) not in schedules:
-                schedules[id(function)] = vars(trace_schedule(cell, self.hardware))["inertia"]
-            return evolve(cell, inertia=schedules[id(function)])
-
-        return list(map(traced, cells))
+    def _describe_code(
+        self,
+        methods: dict[str, Algorithm],
+        points: list[GridPoint],
+        plan: Plan,
+        layout: TableLayout,
+    ) -> dict[str, Json]:
+        """For each method with code of the user's, what tells that code from an edited one."""
+        names, dims = [key.method for key in layout.cells], min(p.dims for p in plan.problems)
+        bound: dict[str, list[Algorithm]] = {}
+        for choice in plan.choices:
+            for cell, method in zip(choice.cells, choice.methods, strict=True):
+                if method._binding:
+                    bound.setdefault(names[cell], []).append(method)
+        # Code may also come with a value of the grid, such as a local search.
+        objects = {
+            (name, id(value)): {name: value}
+            for point in (points if bound else [])
+            for name, value in point.items()
+            if callable(value) or as_searches(value)
+        }
+        found = {}
+        for name, cells in bound.items():
+            code: dict[str, Json] = {}
+            for key, point in [(None, {}), *objects.items()]:
+                if (name, key) not in self._codes:
+                    variant = make_cells([methods[name]], [point])
+                    self._codes[name, key] = describe_code(
+                        variant, plan.records, dims, self.hardware
+                    )
+                code = merged_code(code, self._codes[name, key])
+            found[name] = code | {"graphs": code["graphs"] | graphs_of(cells, self.hardware)}
+        return found
 
     def _describe(
         self,
         objectives: list[SweptProblem],
-        methods: dict[str, Method],
+        methods: dict[str, Algorithm],
         points: list[GridPoint],
         runs: range,
     ) -> Description:
@@ -205,7 +245,7 @@ class Sweeper:
                 "dtype": self.hardware.dtype.name,
                 "optional columns": ["violation"] * constrained + self._columns,
             }
-        return json.loads(json.dumps(sweep))
+        return json.loads(json.dumps(sweep | ({"record": self.recorded} if self.recorded else {})))
 
     def _settle_revisions(self, asked: Description) -> tuple[Description, Revisions]:
         """The sweep whose rows to give, and the newest revisions that its folder will hold.
@@ -235,7 +275,8 @@ class Sweeper:
     def _agree(self, sweep: Description) -> None:
         if self.processes.size > 1:
             first = json.loads(self.processes.on_first(lambda: json.dumps(sweep).encode()))
-            if found := difference(first, sweep):
+            plain = (side | {"code": None} for side in (first, sweep))
+            if found := difference(next(plain), next(plain)) or conflict(first, sweep):
                 raise ValueError(
                     f"Process 0 was given another sweep ({found}). Make the same call."
                 )
@@ -270,10 +311,10 @@ def _starts(plan: Plan, layout: TableLayout) -> dict[str, int]:
 def _array_bytes(plan: Plan) -> int:
     """The most memory that a row's optional columns take."""
     longest = max(int(choice.iterations.max()) for choice in plan.choices)
-    lengths = {"x": max(problem.dims for problem in plan.problems), "history": longest}
-    return (
-        sum(lengths[name] + _ARRAY_OVERHEAD for name in plan.extras) * plan.hardware.dtype.itemsize
-    )
+    sizes = [max(problem.dims for problem in plan.problems)] * ("x" in plan.extras) + [
+        longest
+    ] * len(plan.records)
+    return sum(size + _ARRAY_OVERHEAD for size in sizes) * plan.hardware.dtype.itemsize
 
 
 def sweep(
@@ -290,6 +331,7 @@ def sweep(
     dtype: DTypeLike | None = None,
     positions: bool = False,
     history: bool = False,
+    record: Recording = None,
     out: Location | None = None,
     progress: bool = True,
     devices: Devices = None,
@@ -310,6 +352,7 @@ def sweep(
         seed: None takes the seed of the sweep in `out`, or else draws one. `attrs["seed"]` has it.
         positions: Add the column `x`: each run's best point, flat.
         history: Add the column `history`: each run's best value at every iteration.
+        record: Add a column like that for each of these, which are as in `minimize`.
         out: A folder that gets the rows as they come. A later call computes only the rows that
             are not there, so it can resume, or add problems, methods, values and runs.
 
@@ -327,6 +370,12 @@ def sweep(
     }
     problems, methods, points = read_problems(problems), read_methods(methods), read_grid(grid)
     require_known(methods.values(), points)
+    require_free_names(records := read_records(record), points)
+    if isinstance(history, str):
+        raise ValueError(
+            f"A sweep's history is True or False, not {history!r}. For the positions in every "
+            'iteration, pass record={"swarm": lambda swarm: swarm.position}.'
+        )
     columns = [name for name in ("x", "history") if name not in unwanted]
     with ExitStack() as held:
         sweeper = Sweeper(
@@ -338,6 +387,7 @@ def sweep(
             devices=devices,
             out=out,
             columns=columns,
+            records=records,
         )
 
         def bar(total: int) -> Progress:
@@ -348,6 +398,7 @@ def sweep(
     if not table.done.all():
         resume = "Repeat the call to resume." if out else "With out=, a sweep can be resumed."
         warn(f"Interrupted with {table.done.sum():,} of {table.done.size:,} rows done. {resume}")
+    unwanted += {*sweeper.recorded} - {measure.name for measure in records}
     frame = table.frame(without=unwanted)
     frame.attrs["compile_seconds"] = sweeper.compile_seconds
     frame.attrs["run_seconds"] = time.perf_counter() - began - sweeper.compile_seconds

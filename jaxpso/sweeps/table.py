@@ -24,10 +24,29 @@ from jaxpso.sweeps.description import (
     most_rows,
     newest_revisions,
     problem_key,
+    record_names,
     run_numbers,
 )
 
 _RUN_BITS = 32
+
+
+# A record is kept as a flat vector for each row, and its shape in a column with this ending.
+SHAPE = " shape"
+
+
+def record_columns(sweeps: Sequence[Description]) -> list[str]:
+    """The columns of the records that all these sweeps have."""
+    names = (n for n in record_names(sweeps[0]) if all(n in record_names(s) for s in sweeps))
+    return [column for name in names for column in (name, name + SHAPE)]
+
+
+def shaped_rows(columns: Columns, name: str) -> np.ndarray:
+    """A column of records, each in its own shape."""
+    if name + SHAPE not in columns:
+        return columns[name]
+    shaped = map(np.reshape, columns[name], columns[name + SHAPE])
+    return np.fromiter(shaped, object, len(columns[name]))
 
 
 class Place(NamedTuple):
@@ -165,14 +184,16 @@ class TableLayout:
         kept = [sweep["optional columns"] for sweep in self.sweeps]
         constrained = any("violation" in names for names in kept)
         chosen = [name for name in CHOSEN_COLUMNS if all(name in names for names in kept)]
-        return ["violation"] * constrained + chosen
+        return ["violation"] * constrained + chosen + record_columns(self.sweeps)
 
     @functools.cached_property
     def array_types(self) -> dict[str, str]:
-        """The dtype of the arrays in `x` and `history`. Values from the host keep their float64."""
+        """The dtype of each column of arrays. Values from the host keep their float64."""
         dtype = self.sweeps[0]["dtype"]
         on_host = any(problem.get("on host") for problem in self.problems.values())
-        return {"x": dtype, "history": "float64" if on_host else dtype}
+        values, records = "float64" if on_host else dtype, record_columns(self.sweeps)
+        types = {name: "int64" if name.endswith(SHAPE) else values for name in records}
+        return {"x": dtype, "history": values} | types
 
     def attrs(self) -> dict[str, Json]:
         """What the analysis needs to know beyond the rows."""
@@ -256,9 +277,8 @@ class Table:
             )
         )
         columns = in_order(by_problem, by_cell, runs)
-        columns |= {
-            name: values[rows] for name, values in self._columns.items() if name not in without
-        }
+        own = {name: values[rows] for name, values in self._columns.items() if name not in without}
+        columns |= {name: shaped_rows(own, name) for name in own if not name.endswith(SHAPE)}
         columns["status"] = pd.Series(list(STATUSES)).array.take(columns["status"])
         frame = pd.DataFrame(columns, copy=False)
         frame.attrs = {"complete": not self.missing, **self.layout.attrs()}

@@ -30,7 +30,7 @@ from jaxpso.tracing.scores import (
     plain_scores,
     snapped,
 )
-from jaxpso.tracing.settings import Context
+from jaxpso.tracing.settings import Environment
 from jaxpso.tracing.tracer import functions, runs_on_host_by_request, trace_problem
 
 # How many problems of a batch are checked besides the suspects, and at how many fixed points.
@@ -59,11 +59,11 @@ class TraceCheck:
     `numbers` are the problems of a batch that are worth checking: the suspects, and a sample.
     """
 
-    def __init__(self, problem: Problem, traced: Problem, context: Context) -> None:
-        self._problem, self._context, self._unbatched = problem, context, traced._unbatched
-        self._traced = scores = TracedScores(traced, context)
+    def __init__(self, problem: Problem, traced: Problem, environment: Environment) -> None:
+        self._problem, self._environment, self._unbatched = problem, environment, traced._unbatched
+        self._traced = scores = TracedScores(traced, environment)
         self._sample = np.linspace(0, (problem._count or 1) - 1, _SAMPLES).astype(int).tolist()
-        converts = scores.graphs and context.dtype == np.float32
+        converts = scores.graphs and environment.dtype == np.float32
         self._suspects = precision.suspects(problem, scores) if converts else []
         self.numbers = sorted({*self._sample, *(suspect.number for suspect in self._suspects)})
 
@@ -77,7 +77,7 @@ class TraceCheck:
         if self._traced.has_effects or self._trusted:
             return
         problem, traced = self._problem, self._traced
-        if harmed := precision.first_harmed(problem, traced, self._context, self._suspects):
+        if harmed := precision.first_harmed(problem, traced, self._environment, self._suspects):
             names = " and ".join(dict.fromkeys(suspect.name for suspect in harmed))
             raise MismatchError(
                 "float64",
@@ -91,7 +91,7 @@ class TraceCheck:
         if self._traced.has_effects:
             return
         for probe in probes:
-            self._check(probe._replace(x=np.asarray(probe.x, self._context.dtype)))
+            self._check(probe._replace(x=np.asarray(probe.x, self._environment.dtype)))
         if answers and any(map(is_users, self._traced.equations)):
             _passed[self._name] = None
             if len(_passed) > _REMEMBERED:
@@ -136,7 +136,7 @@ class TraceCheck:
         if plain is None or all(close(plain, other, 0) for other in others if other is not None):
             return  # It is written for JAX's arrays alone.
         # So the data as they were passed either take another path, or keep more digits.
-        if self._context.dtype == np.float64 or self._differs_in_float64(probe):
+        if self._environment.dtype == np.float64 or self._differs_in_float64(probe):
             raise self._changed_by_tracing()
         if not self._is_harmless(probe, traced := self._traced(probe), plain):
             raise MismatchError(
@@ -154,10 +154,10 @@ class TraceCheck:
 
     @functools.cached_property
     def _in_float64(self) -> "TraceCheck | None":
-        if not self._context.has_float64:
+        if not self._environment.has_float64:
             return None
         try:
-            wider = self._context.in_float64()
+            wider = self._environment.in_float64()
             return TraceCheck(self._problem, trace_problem(self._problem, wider), wider)
         except UntraceableError:
             return None
@@ -176,12 +176,14 @@ class TraceCheck:
         """The scores of a plain call, within the range of the working precision."""
         x = snapped(self._problem, self._traced.box(probe.number), probe.x)
         try:
-            scores = plain_scores(self._problem, self._context, probe._replace(x=x), in_jax=in_jax)
+            scores = plain_scores(
+                self._problem, self._environment, probe._replace(x=x), in_jax=in_jax
+            )
         except GapError:
             raise self._changed_by_tracing() from None
         if scores is None:
             return None
-        too_large = abs(scores) > np.finfo(self._context.dtype).max
+        too_large = abs(scores) > np.finfo(self._environment.dtype).max
         return as_ranked(np.where(too_large, np.copysign(np.inf, scores), scores))
 
     def _changed_by_tracing(self) -> MismatchError:
@@ -209,7 +211,7 @@ class TraceCheck:
         return " where it gives ".join(", ".join(f"{a:.7g}" for a in side) for side in sides)
 
 
-C = TypeVar("C", bound=Context)
+C = TypeVar("C", bound=Environment)
 
 _NOTICES: dict[Repair, str] = {
     "unbatched": "Evaluating one point at a time and without jaxpso's compiler options, which is "
@@ -225,14 +227,14 @@ class Prepared(Generic[C]):
 
     Attributes:
         problem: As the user gave it.
-        context: As the user chose it, or in float64 if the data need that.
+        environment: As the user chose it, or in float64 if the data need that.
         traced: The problem with its functions traced, or None if they are called from Python.
         check: What compares the two, if there are two.
         repairs: The reason for each repair that is in force, in the order they were made.
     """
 
     problem: Problem
-    context: C
+    environment: C
     traced: Problem | None
     check: TraceCheck | None
     repairs: dict[Repair, str]
@@ -247,7 +249,7 @@ class Prepared(Generic[C]):
 
 def prepare(
     problem: Problem,
-    context: C,
+    environment: C,
     repairs: Mapping[Repair, str] | None = None,
     *,
     fixed_dtype: bool = False,
@@ -255,23 +257,23 @@ def prepare(
     """Trace and check a problem, with these repairs and any more that it turns out to need."""
     repairs = dict(repairs or {})
     while True:
-        if "float64" in repairs and context.dtype != np.float64:
-            context = _widened(context, repairs["float64"], fixed_dtype)
-        if "host" in repairs or runs_on_host_by_request(problem, context):
-            return Prepared(problem, context, None, None, repairs)
+        if "float64" in repairs and environment.dtype != np.float64:
+            environment = _widened(environment, repairs["float64"], fixed_dtype)
+        if "host" in repairs or runs_on_host_by_request(problem, environment):
+            return Prepared(problem, environment, None, None, repairs)
         try:
-            traced = evolve(trace_problem(problem, context), _unbatched="unbatched" in repairs)
-            check = TraceCheck(problem, traced, context)
+            traced = evolve(trace_problem(problem, environment), _unbatched="unbatched" in repairs)
+            check = TraceCheck(problem, traced, environment)
             check.before_search()
-            return Prepared(problem, context, traced, check, repairs)
+            return Prepared(problem, environment, traced, check, repairs)
         except UntraceableError as error:
             repairs["host"] = str(error)
         except MismatchError as error:
             repairs[error.repair] = str(error)
 
 
-def _widened(context: C, reason: str, fixed_dtype: bool) -> C:
-    if fixed_dtype or not context.has_float64:
-        where = "" if context.has_float64 else ' and devices="cpu"'
+def _widened(environment: C, reason: str, fixed_dtype: bool) -> C:
+    if fixed_dtype or not environment.has_float64:
+        where = "" if environment.has_float64 else ' and devices="cpu"'
         raise ValueError(f'{reason} Pass dtype="float64"{where}, or shift and rescale the data.')
-    return context.in_float64()
+    return environment.in_float64()

@@ -5,7 +5,6 @@ function whose globals, attributes or helpers have changed has another graph, or
 """
 
 import dataclasses
-import hashlib
 import math
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
@@ -18,6 +17,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpso.core.pytree import Opaque
+from jaxpso.core.reach import content
 from jaxpso.core.types import AnyArray, PyTree
 from jaxpso.problems.data import as_array
 
@@ -87,13 +87,6 @@ def to_host(array: AnyArray) -> AnyArray:
     if getattr(array, "weak_type", False) and not array.ndim:
         return np.asarray(array).item()
     return np.array(as_array(array))
-
-
-def content(array: AnyArray) -> bytes:
-    """A digest of an array's bits."""
-    if jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    return hashlib.blake2b(np.asarray(array).tobytes(), digest_size=16).digest()
 
 
 def _spell(node: Any, objects: list[Opaque]) -> Iterator[Hashable]:

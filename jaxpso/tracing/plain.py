@@ -24,7 +24,7 @@ from jaxpso.problems.functions import (
 from jaxpso.problems.losses import GapError
 from jaxpso.problems.problem import Details, Problem
 from jaxpso.tracing.graph import to_host
-from jaxpso.tracing.settings import Context, Settings
+from jaxpso.tracing.settings import Environment, Settings
 
 # What the objective gave for one point: its value, its objectives, or in a fit its residuals.
 Found = float | np.ndarray
@@ -72,12 +72,12 @@ class PlainCalls:
     its first call fails on data such as a Series, it gets plain arrays in their place.
     """
 
-    def __init__(self, problem: Problem, context: Context) -> None:
-        self._problem, self._dtype, self._settings = problem, context.dtype, context.caller
+    def __init__(self, problem: Problem, environment: Environment) -> None:
+        self._problem, self._dtype, self._settings = problem, environment.dtype, environment.caller
         self._marked = isinstance(problem.fun, HostFunction)
         fun = problem.fun
         self._host = fun if isinstance(fun, HostFunction) else HostFunction(fun)
-        self._jax_points = not self._marked and context.caller["disable_jit"]
+        self._jax_points = not self._marked and environment.caller["disable_jit"]
         # What is done to the arguments. That is open until a call has succeeded.
         self._convert: Callable[[tuple[PyTree, ...]], tuple[PyTree, ...]] | None = None
         if self._marked:
@@ -88,7 +88,7 @@ class PlainCalls:
         self.keyed = problem.stochastic and not self._host.vectorized and _takes_key(self._host.fun)
 
     @classmethod
-    def for_checking(cls, problem: Problem, context: Context, in_jax: bool) -> "PlainCalls":
+    def for_checking(cls, problem: Problem, environment: Environment, in_jax: bool) -> "PlainCalls":
         """Calls of a traceable problem, on copies of its arguments, or on JAX's arrays of them."""
 
         def args(number: int) -> tuple[PyTree, ...]:
@@ -97,8 +97,8 @@ class PlainCalls:
                 return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, passed)
             return jax.tree.map(lambda a: jnp.asarray(to_host(a)), Function.of(float, passed)).args
 
-        calls = cls(problem, context)
-        calls._settings, calls._args = context.caller.for_tracing(), args  # type: ignore[assignment]
+        calls = cls(problem, environment)
+        calls._settings, calls._args = environment.caller.for_tracing(), args  # type: ignore[assignment]
         calls._jax_points, calls.keyed = in_jax, problem.stochastic
         return calls
 

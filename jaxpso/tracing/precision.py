@@ -11,7 +11,7 @@ from jaxpso.problems.data import as_array, as_arrays, named_arrays
 from jaxpso.problems.functions import Function
 from jaxpso.problems.problem import Problem, one_of_batch
 from jaxpso.tracing.scores import Probe, TracedScores, across, plain_scores, snapped
-from jaxpso.tracing.settings import Context
+from jaxpso.tracing.settings import Environment
 
 BOUNDS = "the bounds"
 _FLOAT32, _LARGEST_INTEGER = np.finfo(np.float32), np.iinfo(np.int32).max
@@ -59,7 +59,7 @@ def suspects(problem: Problem, traced: TracedScores) -> list[Suspect]:
 
 
 def first_harmed(
-    problem: Problem, traced: TracedScores, context: Context, suspects: list[Suspect]
+    problem: Problem, traced: TracedScores, environment: Environment, suspects: list[Suspect]
 ) -> list[Suspect]:
     """The suspects of the first problem that float32 is sure to spoil, if there is one.
 
@@ -68,16 +68,22 @@ def first_harmed(
     grave = [suspect for suspect in suspects if suspect.extreme or suspect.loss > _BLURRED]
     for number in sorted({suspect.number for suspect in grave}):
         own = [suspect for suspect in grave if suspect.number == number]
-        if any(_is_harmed(problem, traced, context, own, at) for at in range(traced.objectives)):
+        if any(
+            _is_harmed(problem, traced, environment, own, at) for at in range(traced.objectives)
+        ):
             return own
     return []
 
 
 def _is_harmed(
-    problem: Problem, traced: TracedScores, context: Context, suspects: list[Suspect], at: int
+    problem: Problem,
+    traced: TracedScores,
+    environment: Environment,
+    suspects: list[Suspect],
+    at: int,
 ) -> bool:
     """Whether float32 spoils the objective with the number `at`."""
-    number, wide = suspects[0].number, context.in_float64()
+    number, wide = suspects[0].number, environment.in_float64()
     box, args = one_of_batch(problem.box, number), problem._objective.of_problem(number).args
     points = np.array([snapped(problem, box, x) for x in across(box, _POINTS)])
     short_points = points.astype(np.float32)

@@ -23,7 +23,7 @@ from jaxpso.problems.problem import Problem, cast
 from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.graph import equations
 from jaxpso.tracing.plain import PlainCalls, Told
-from jaxpso.tracing.settings import Context
+from jaxpso.tracing.settings import Environment
 from jaxpso.tracing.tracer import TracedFunction, functions, single
 
 # Two values agree outright if they are this many units in the last place apart.
@@ -119,8 +119,8 @@ class TracedScores:
     A benchmark is evaluated in NumPy.
     """
 
-    def __init__(self, traced: Problem, context: Context) -> None:
-        self._traced, self._context = evolve(traced, _unbatched=False), context
+    def __init__(self, traced: Problem, environment: Environment) -> None:
+        self._traced, self._environment = evolve(traced, _unbatched=False), environment
         self._one: Callable[[int], Problem] = functools.cache(self._single)
         # The user's functions. A benchmark is not among them, since tracing cannot change it.
         self.graphs = [
@@ -131,7 +131,7 @@ class TracedScores:
         """The scores at a point."""
         is_benchmark = not self.graphs and not self._traced._constraints
         score = _benchmark_scores if is_benchmark else functools.partial(jit_call, _scores)
-        with self._context.settings():
+        with self._environment.settings():
             return as_ranked(score(self._one(probe.number), *self._inputs(probe)))
 
     def box(self, number: int) -> Box:
@@ -146,7 +146,7 @@ class TracedScores:
     def rounding(self, probe: Probe) -> Iterator[np.ndarray]:
         """Ever larger estimates of how far rounding can move the scores. The last is final."""
         ulps = ULPS * self.eps * np.nan_to_num(abs(self(probe)), posinf=0)
-        box, x = self.box(probe.number), probe.x.astype(self._context.dtype)
+        box, x = self.box(probe.number), probe.x.astype(self._environment.dtype)
         for error in rounding_errors(lambda x: self(probe._replace(x=x)), box, x, self.eps):
             yield self.with_violation(error + ulps)
 
@@ -171,7 +171,7 @@ class TracedScores:
             if close(other, own, self.eps, error):
                 return True
         # Step by step the trace rounds as a plain call does. The compiler may regroup its terms.
-        with self._context.settings():
+        with self._environment.settings():
             inputs = map(jnp.asarray, self._inputs(probe))
             stepwise = as_ranked(_scores(self._one(probe.number), *inputs))
         with np.errstate(invalid="ignore"):
@@ -183,7 +183,7 @@ class TracedScores:
         """How many of the scores are values to minimize."""
         if not self._traced._several:
             return 1
-        with self._context.settings():
+        with self._environment.settings():
             return jit_call(_objectives, self._one(0), shapes_only=True).size
 
     @functools.cached_property
@@ -200,14 +200,14 @@ class TracedScores:
     def eps(self) -> float:
         """The rounding error of the coarsest type that they compute in."""
         results = (var.aval for step in self.equations for var in step.outvars)
-        types = {getattr(aval, "dtype", bool) for aval in results} | {self._context.dtype}
+        types = {getattr(aval, "dtype", bool) for aval in results} | {self._environment.dtype}
         return max(float(jnp.finfo(t).eps) for t in types if jnp.issubdtype(t, jnp.floating))
 
     def _single(self, number: int) -> Problem:
-        return cast(single(self._traced, number), self._context.dtype)
+        return cast(single(self._traced, number), self._environment.dtype)
 
     def _inputs(self, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
-        x = snapped(self._traced, self.box(probe.number), probe.x.astype(self._context.dtype))
+        x = snapped(self._traced, self.box(probe.number), probe.x.astype(self._environment.dtype))
         return x, np.zeros(2, np.uint32) if probe.key is None else probe.key
 
 
@@ -231,10 +231,10 @@ def _benchmark_scores(problem: Problem, x: np.ndarray, key: AnyArray) -> np.ndar
 
 
 def plain_scores(
-    problem: Problem, context: Context, probe: Probe, *, in_jax: bool = False
+    problem: Problem, environment: Environment, probe: Probe, *, in_jax: bool = False
 ) -> np.ndarray | None:
     """The scores from a plain call, with NumPy's arrays or JAX's, or None if the call fails."""
-    calls = PlainCalls.for_checking(problem, context, in_jax=in_jax)
+    calls = PlainCalls.for_checking(problem, environment, in_jax=in_jax)
     x, keys = probe.x.astype(float)[None], None if probe.key is None else probe.key[None]
     try:
         with np.errstate(all="ignore"):

@@ -111,7 +111,7 @@ _FOR_TRACING = "default_device", "default_matmul_precision"
 
 
 @dataclasses.dataclass(frozen=True)
-class Context:
+class Environment:
     """All that tracing needs to know of the hardware.
 
     Attributes:

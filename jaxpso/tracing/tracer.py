@@ -19,7 +19,7 @@ from jaxpso.problems.functions import Function, HostFunction, UntraceableError
 from jaxpso.problems.problem import Problem, one_of_batch
 from jaxpso.tracing import compat
 from jaxpso.tracing.graph import Graph, constants, content, equations, is_users, to_host, trace
-from jaxpso.tracing.settings import Context
+from jaxpso.tracing.settings import Environment
 
 
 @pytree
@@ -48,19 +48,19 @@ def single(problem: Problem, number: int) -> Problem:
     return evolve(problem, box=one_of_batch(problem.box, number), _objective=objective, _count=None)
 
 
-def runs_on_host_by_request(problem: Problem, context: Context) -> bool:
+def runs_on_host_by_request(problem: Problem, environment: Environment) -> bool:
     """Whether the caller has asked for plain calls."""
     marked = any(isinstance(function.code, HostFunction) for function in functions(problem))
-    return marked or context.caller["disable_jit"]
+    return marked or environment.caller["disable_jit"]
 
 
-def trace_problem(problem: Problem, context: Context) -> Problem:
+def trace_problem(problem: Problem, environment: Environment) -> Problem:
     """The problem with its functions traced as they are now. This compiles nothing.
 
     Raises:
         UntraceableError: If it has to run on the host.
     """
-    objective, *others = (_trace_either_way(problem, f, context) for f in functions(problem))
+    objective, *others = (_trace_either_way(problem, f, environment) for f in functions(problem))
     traced = iter(others)
     constraints = tuple(
         c if c.function is None else evolve(c, function=next(traced)) for c in problem._constraints
@@ -75,7 +75,7 @@ def functions(problem: Problem) -> list[Any]:
 
 
 def _trace_either_way(
-    problem: Problem, function: Function, context: Context
+    problem: Problem, function: Function, environment: Environment
 ) -> Function | TracedFunction:
     """Trace a function on its arguments as they are, or else with arrays in their place."""
     is_objective, forms = function is problem._objective, [function]
@@ -84,19 +84,19 @@ def _trace_either_way(
         forms = [converted, function] if has_long_list(function.args) else [function, converted]
     for form in forms[:-1]:
         with suppress(UntraceableError):
-            return _trace_function(problem, form, is_objective, context)
-    return _trace_function(problem, forms[-1], is_objective, context)
+            return _trace_function(problem, form, is_objective, environment)
+    return _trace_function(problem, forms[-1], is_objective, environment)
 
 
 def _trace_function(
-    problem: Problem, function: Function, is_objective: bool, context: Context
+    problem: Problem, function: Function, is_objective: bool, environment: Environment
 ) -> Function | TracedFunction:
     leaves, structure = jax.tree.flatten(function._args)
     varied = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Each)]
-    with context.settings():
+    with environment.settings():
         common = {i: to_host(leaf) for i, leaf in enumerate(leaves) if i not in varied}
         own = tuple(jax.tree.map(to_host, leaves[i].values) for i in varied)
-        box = cast_box(one_of_batch(problem.box, 0), context.dtype)
+        box = cast_box(one_of_batch(problem.box, 0), environment.dtype)
         if not varied and _is_ours(function.code):
             return evolve(function, _args=jax.tree.unflatten(structure, common.values()))
     keyed = problem.stochastic and is_objective
@@ -109,11 +109,11 @@ def _trace_function(
         bound = evolve(function, _args=jax.tree.unflatten(structure, map(args.get, sorted(args))))
         return read(bound(point, **({"key": key} if keyed else {})))
 
-    with context.settings():
+    with environment.settings():
         point = jax.eval_shape(lambda box: Box.unflatten(box, box.lower), box)
         key = jax.eval_shape(lambda: jax.random.key(0)) if keyed else None
     example = jax.tree.map(lambda a: np.array(a[0]), own)
-    with context.caller.for_tracing().applied():
+    with environment.caller.for_tracing().applied():
         graph, numbers = trace_now(
             function.name, (function.code, function.args), call, (point, key, common, example)
         )

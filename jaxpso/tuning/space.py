@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxpso.core.checks import real
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.fields import settings_of
+from jaxpso.methods.protocol import Algorithm
 from jaxpso.problems.spaces import Choice, Log
 from jaxpso.sweeps.cells import GridPoint
-from jaxpso.sweeps.inputs import make_cells, require_known, settings_of
-from jaxpso.sweeps.plan import structure
+from jaxpso.sweeps.inputs import make_cells, require_known
+from jaxpso.tracing.methods import structure
 
 # Values are rounded to about this share of their range, so that they are short to write down.
 _RESOLUTION = 1e-3
@@ -58,7 +59,7 @@ def _cell(u: float, count: int) -> int:
 class Space:
     """Reads `tune`'s `space`, and checks the ends of every range against the method."""
 
-    def __init__(self, space: Mapping[str, object], method: Method) -> None:
+    def __init__(self, space: Mapping[str, object], method: Algorithm) -> None:
         if not isinstance(space, Mapping) or not space:
             raise TypeError(
                 'space must be a dict of settings, such as {"max_r": jaxpso.log(0.05, 8), '

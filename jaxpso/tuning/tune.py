@@ -12,15 +12,16 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import warn, whole
+from jaxpso.methods.fields import settings_of
 from jaxpso.methods.inertia import Inertia, as_inertia
-from jaxpso.methods.protocol import Method
+from jaxpso.methods.protocol import Algorithm
 from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices
 from jaxpso.runtime.job import Seed
 from jaxpso.sweeps.cells import GridPoint
 from jaxpso.sweeps.folder import Location
-from jaxpso.sweeps.inputs import Problems, make_cells, read_methods, read_problems, settings_of
-from jaxpso.sweeps.plan import Steady, trials_of
+from jaxpso.sweeps.inputs import Problems, make_cells, read_methods, read_problems
+from jaxpso.sweeps.plan import Steady, counts_of
 from jaxpso.sweeps.sweep import RevisionError, Sweeper
 from jaxpso.sweeps.table import Table, merged
 from jaxpso.tuning.paired import Comparison, losses, median, signed_rank, signs
@@ -44,7 +45,7 @@ class Study:
     """
 
     best: dict[str, Any]
-    method: Method
+    method: Algorithm
     table: pd.DataFrame
     comparison: Comparison | None
 
@@ -73,7 +74,7 @@ _CRITERIA = ["failed", "violation", "loss", "cost"]
 
 def tune(
     problems: Problems,
-    method: Method | str,
+    method: Algorithm | str,
     space: Mapping[str, object],
     *,
     total_runs: int = 2000,
@@ -115,7 +116,7 @@ def tune(
         "target": target,
         "stall": stall,
     }
-    steady = Steady(trials_of(cube.extremes), math.ceil(budget / _TYPICAL_STAGES))
+    steady = Steady(counts_of(cube.extremes), math.ceil(budget / _TYPICAL_STAGES))
     leader, comparison = None, None
     with ExitStack() as held:
         sweeper = Sweeper(held, problems, limits, seed=seed, dtype=dtype, devices=devices, out=out)
@@ -139,7 +140,7 @@ def tune(
             resume = "Repeat the call to resume." if out else "With out=, tune can be resumed."
             warn(f"Interrupted, so the best settings are only the leaders so far. {resume}")
     assert leader is not None
-    table = merged(track.tables).frame(without=["x", "history"])
+    table = merged(track.tables).frame(without=["x", "history", *sweeper.recorded])
     table.attrs["complete"] = comparison is not None
     table.attrs["compile_seconds"] = sweeper.compile_seconds
     table.attrs["run_seconds"] = time.perf_counter() - began - sweeper.compile_seconds
@@ -162,7 +163,7 @@ def _share_out(total: int, problems: int, settings: int) -> tuple[int, list[rang
     return compared, [range(first, problems, count) for first in range(count)]
 
 
-def _defaults(method: Method, names: list[str]) -> GridPoint:
+def _defaults(method: Algorithm, names: list[str]) -> GridPoint:
     """The method's own values, as far as a table can show them."""
     own = settings_of(method)
     if isinstance(weight := own.get("inertia"), Inertia):
@@ -175,7 +176,7 @@ class _Track:
     """Runs candidates as sweeps. Heat `h` is one run on the problems `heats[h % len(heats)]`."""
 
     sweeper: Sweeper
-    methods: dict[str, Method]
+    methods: dict[str, Algorithm]
     heats: list[range]
     steady: Steady
     progress: Progress

@@ -83,7 +83,7 @@ def test_every_step_agrees(name, donors, updating):
                 key, name[0] == "l", updating == "immediate", donors
             ):
                 state = step(key, state, problem, method)
-                ours = state.positions, state.swarm.velocity, state.swarm.personal.x, state.x
+                ours = state.positions, state.search.velocity, state.search.personal.x, state.x
                 for got, expected in zip(ours, (x, v, p, g), strict=True):
                     np.testing.assert_allclose(got, expected, atol=1e-10)
                 assert state.fun == pytest.approx(f(g))

@@ -9,9 +9,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxpso
 from jaxpso.loop import begin
-from jaxpso.methods.moves import prepare
 from jaxpso.methods.presets import label
 from jaxpso.methods.protocol import Situation
+from jaxpso.methods.stages import evaluations, in_precision
 from jaxpso.runtime.budget import affordable_iterations
 
 
@@ -42,7 +42,7 @@ def test_the_choice_has_a_name(dims, budget, noisy, name):
 @given(st.integers(1, 300), st.integers(1, 200) | st.integers(1, 10**6), st.integers(0, 40))
 def test_any_budget_is_spent_to_within_one_percent(dims, budget, starts):
     method = chosen(dims, budget, min(starts, budget))
-    spent = method.particles + affordable_iterations(method, None, budget) * method._evaluations()
+    spent = method.particles + affordable_iterations(method, None, budget) * evaluations(method)
     assert 0.99 * budget <= spent <= budget
     assert method.particles >= min(starts, budget)
 
@@ -163,7 +163,7 @@ def test_all_features_together_keep_float32_and_their_shapes(budget, noisy, x64)
     method = jaxpso.Auto()._choose(Situation(problem, budget, lambda: False))
 
     def two_states(key):
-        ready = prepare(problem, method, np.float32)
+        ready = in_precision(problem, method, np.float32)
         state = begin(key, *ready, 5, None)[0]
         return state, jaxpso.step(key, state, *ready)
 

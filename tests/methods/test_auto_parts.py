@@ -12,7 +12,7 @@ from jaxpso.core.points import Points
 from jaxpso.core.pytree import when
 from jaxpso.methods.auto.equalities import LinearEqualities, linear_equalities
 from jaxpso.methods.auto.noise import RunningMoments
-from jaxpso.methods.moves import prepare
+from jaxpso.methods.stages import in_precision
 
 
 def repaired(problem, count=100):
@@ -22,7 +22,7 @@ def repaired(problem, count=100):
 
     @jax.jit
     def repair(x):
-        equalities = LinearEqualities.of(prepare(problem, None, np.float32)[0], rows)
+        equalities = LinearEqualities.of(in_precision(problem, None, np.float32)[0], rows)
         return equalities.repair(Draws.of(jax.random.key(0), 0), x)
 
     return box.unflatten(np.asarray(repair(x.astype(np.float32))))

@@ -2,12 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, Spy, sphere
+from helpers import BOX, Spy, context_of, sphere
 from scipy import stats
 
 import jaxpso
-from jaxpso.core.draws import Draws
-from jaxpso.methods.clus import _trials
 
 
 @pytest.mark.parametrize("updating", ["deferred", "immediate"])
@@ -37,8 +35,7 @@ def test_float32_radii_follow_the_exact_product(settings):
     t = np.arange(1, clus.max_t)
     q = (clus.max_r - clus.min_r) * t / clus.max_t + clus.min_r
     exact = np.log(clus.max_r) + np.append(0, np.cumsum(np.log(q)))
-    box = jax.tree.map(jnp.asarray, jaxpso.Box([0], [1]))
-    r = np.asarray(jax.tree.map(jnp.asarray, clus)._move(box, False, True).r)
+    r = np.asarray(clus.radii(context_of([(0, 1)]), jnp.arange(1, clus.max_t + 1)))
     fits = abs(exact) < 80
     assert np.isfinite(r).all()
     np.testing.assert_allclose(np.log(r[fits]), exact[fits], atol=0.01)
@@ -55,7 +52,6 @@ def test_a_radius_that_underflows_comes_back():
 
 def test_donors_stay_even_in_a_huge_population():
     p = jnp.arange(200_000.0).reshape(200, 1000)
-    box = jaxpso.Box(np.zeros(1000), 1e6)
-    y = _trials(Draws.of(jax.random.key(0), 1), "any", box, p, jnp.zeros(300), 0)
+    y = jaxpso.CLUS()._trials(context_of(jaxpso.Box(np.zeros(1000), 1e6)), p, jnp.zeros(300))
     for part in np.divmod(np.asarray(y, int).ravel(), 1000):
         assert stats.chisquare(np.bincount(part)).pvalue > 1e-4

@@ -13,6 +13,7 @@ import jaxpso
 from jaxpso import Auto
 from jaxpso.core.points import Points
 from jaxpso.methods.protocol import Situation
+from jaxpso.methods.stages import evaluations
 
 slow = pytest.mark.slow
 
@@ -22,10 +23,10 @@ def test_the_searches_share_out_any_width(width, dims, noisy, constrained):
     limit = LinearConstraint(np.ones(dims), ub=1) if constrained else None
     problem = jaxpso.Problem(sphere, [(-5, 5)] * dims, stochastic=noisy, constraints=limit)
     method = Auto(width)._choose(Situation(problem, None, lambda: False))
-    assert method.particles == method._evaluations() == width
+    assert method.particles == evaluations(method) == width
     search = getattr(method, "search", method)
     if parts := getattr(search, "parts", ()):
-        assert search.portfolio.batch + sum(part.size for part in parts) == width
+        assert search.portfolio.batch + sum(part._size for part in parts) == width
 
 
 @given(

@@ -13,9 +13,9 @@ import jaxpso
 from jaxpso.core.pytree import evolve
 from jaxpso.loop import begin, iterate
 from jaxpso.methods.memetic.polish import SingleDescent
-from jaxpso.methods.moves import prepare
 from jaxpso.methods.presets import PRESETS
 from jaxpso.methods.protocol import Situation
+from jaxpso.methods.stages import in_precision
 from jaxpso.runtime import hardware, program
 from jaxpso.runtime.hardware import POLICIES
 from jaxpso.tracing.graph import equations
@@ -165,9 +165,9 @@ def test_our_matrix_products_ask_for_full_precision():
             chosen = method._choose(Situation(problem, budget, lambda: True))
 
             def iteration(key, problem=problem, chosen=chosen):
-                problem, chosen = prepare(problem, chosen, np.float32)
+                problem, chosen = in_precision(problem, chosen, np.float32)
                 state = begin(key, problem, chosen, 9, None)[0]
-                return iterate(key, state, problem, chosen, chosen._moves(problem, ahead=True))
+                return iterate(key, state, problem, chosen._prepared(problem))
 
             steps = equations(jax.make_jaxpr(iteration)(jax.random.key(0)).jaxpr)
             products += [(name, s.params["precision"]) for s in steps if "precision" in s.params]

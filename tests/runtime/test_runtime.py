@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso.cli.check import elementary
+from jaxpso.core.pytree import evolve
+from jaxpso.methods.records import read_records
 from jaxpso.runtime import block, cpu, hardware, sizing
 from jaxpso.runtime.budget import stopping_rules
 from jaxpso.runtime.hardware import POLICIES
@@ -30,13 +32,15 @@ def test_the_gpus_strided_loop_takes_the_same_steps_and_lowers():
     dtype = np.dtype("float32")
     problems = [jaxpso.Problem(sphere, BOX), jaxpso.benchmark("rastrigin", 3)]
     shared = block.make_shared(problems, None, stopping_rules(None, None, dtype), dtype)
-    method = block.stack_methods([jaxpso.preset("riw-pso")], dtype)
+    method = block.stack_methods([evolve(jaxpso.PSO(), _records=read_records(None, True))], dtype)
     rows = block.Rows(run_keys(0, np.arange(1)), method, np.array([99], np.int32))
     arguments = shared, rows, jax.jit(block.start)(shared, rows)[0], np.int32(11)
-    plain, strided = (functools.partial(block.advance, history=True, stride=n) for n in (1, 4))
-    states, history = jax.jit(strided)(*arguments)
+    plain, strided = (functools.partial(block.advance, stride=n) for n in (1, 4))
+    states, records = jax.jit(strided)(*arguments)
     assert (states.iteration == 11).all()
-    np.testing.assert_allclose(history, jax.jit(plain)(*arguments)[1], rtol=1e-4)
+    np.testing.assert_allclose(
+        records["history"], jax.jit(plain)(*arguments)[1]["history"], rtol=1e-4
+    )
     exported = jax.export.export(jax.jit(lambda: strided(*arguments)[1]), platforms=["cuda", "tpu"])
     assert "callback" not in exported().mlir_module()
 

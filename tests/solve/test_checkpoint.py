@@ -110,7 +110,7 @@ def test_a_damaged_foreign_or_newer_file_is_refused_and_kept(tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             solve(checkpoint=path)
         assert path.read_bytes() == content
-    np.savez(path, header=json.dumps({"format": "jaxpso checkpoint", "version": 4, "work": {}}))
+    np.savez(path, header=json.dumps({"format": "jaxpso checkpoint", "version": 5, "work": {}}))
     with pytest.raises(ValueError, match="Upgrade jaxpso"):
         solve(checkpoint=path)
 

@@ -84,7 +84,7 @@ def test_a_missing_damaged_or_newer_manifest(tmp_path):
         jaxpso.load(tmp_path)
     sweep(tmp_path)
     manifest = tmp_path / "_manifest.json"
-    manifest.write_text(manifest.read_text().replace('"version": 3', '"version": 4'))
+    manifest.write_text(manifest.read_text().replace('"version": 4', '"version": 5'))
     with pytest.raises(ValueError, match="Upgrade jaxpso"):
         jaxpso.load(tmp_path)
     manifest.write_text("{")

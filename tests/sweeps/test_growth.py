@@ -110,7 +110,7 @@ def test_format_1_grows_though_killed_after_any_write(tmp_path, monkeypatch, com
         assert_same_rows(pd.read_parquet(out), expected)
     assert writes > 3
     assert not computed
-    assert json.loads((out / "_manifest.json").read_text())["version"] == 3
+    assert json.loads((out / "_manifest.json").read_text())["version"] == 4
 
     more = jaxpso.sweep(BOOTH, "riw-pso", out=out, **SAMPLED | {"runs": 3})
     assert len(computed) == 1

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
 
 import jaxpso
-from jaxpso.methods.clus import TILE
+from jaxpso.methods.protocol import TILE
 from jaxpso.runtime.hardware import POLICIES, Policy
 from jaxpso.sweeps import execute
-from jaxpso.sweeps.plan import buckets, is_tiled
+from jaxpso.sweeps.plan import buckets
 
 SPHERE = jaxpso.Problem(sphere, BOX)
 SMALL_BLOCKS = Policy(fewest_coordinates=1, fewest_tiled=1, own_memory=False)
@@ -74,9 +74,11 @@ def test_every_cell_has_one_program_with_room_for_it_and_little_padding(values, 
     for cells, methods in found:
         assert len({jax.tree.structure(method) for method in methods}) == 1
         for cell, method in zip(cells, methods, strict=True):
-            room, wanted = method.local_search.max_t, values[cell]
-            assert method.local_search._trials == wanted <= room
-            assert tiles or (not is_tiled(method) and room <= max(TILE, 1.5 * wanted + 10))
+            room, wanted = method.local_search._room, values[cell]
+            assert method.local_search.max_t == wanted <= room
+            assert tiles or (
+                not method.local_search._tiled and room <= max(TILE, 1.5 * wanted + 10)
+            )
 
 
 def test_other_values_of_max_t_compile_nothing(compilations):

@@ -4,17 +4,16 @@ import math
 from typing import TypedDict
 
 from jaxpso.core.checks import whole
-from jaxpso.core.pytree import assign, pytree, static
+from jaxpso.core.pytree import assign
 from jaxpso.methods.auto.equalities import Rows, linear_equalities
 from jaxpso.methods.auto.narrow import Piecewise
 from jaxpso.methods.auto.noise import Reevaluated
 from jaxpso.methods.auto.portfolio import Portfolio, evaluations_before_de
 from jaxpso.methods.auto.search import Search
-from jaxpso.methods.auto.shares import SMALLEST_PORTFOLIO, share_out
-from jaxpso.methods.auto.side_by_side import SideBySide
 from jaxpso.methods.auto.surrogate_es import SurrogateES
+from jaxpso.methods.auto.wide import SMALLEST_PORTFOLIO, SideBySide, share_out
 from jaxpso.methods.ma_es import FULL_MATRIX_DIMS
-from jaxpso.methods.protocol import Method, Situation
+from jaxpso.methods.protocol import Algorithm, Situation
 from jaxpso.problems.problem import Problem
 
 # All of these constants come from our own measurement.
@@ -38,8 +37,7 @@ _DE_HEADROOM = 1.5
 _MANY_BATCHES = 100
 
 
-@pytree
-class Auto(Method):
+class Auto(Algorithm):
     """Choose a search by the budget, the size, the constraints, the variables and the noise.
 
     A result's `method` names the choice.
@@ -50,19 +48,19 @@ class Auto(Method):
             than of each evaluation. By default the budget decides, and it is at most 64.
     """
 
-    width: int | None = static(default=None)
+    width: int | None = None
     _revision = 2
 
     def __post_init__(self) -> None:
         assign(self, width=None if self.width is None else whole("width", self.width))
 
-    def _choose(self, situation: Situation) -> Method:
+    def _choose(self, situation: Situation) -> Algorithm:
         problem, budget = situation.problem, situation.max_evaluations
         facts = _SearchFacts(
             budgeted=budget is not None,
             noisy=problem.stochastic,
-            equalities=linear_equalities(problem),
-            _detailed=bool(problem._constraints),
+            equality_rows=linear_equalities(problem),
+            constrained=bool(problem._constraints),
         )
         small = min(_SURROGATE_BUDGET * problem.dims, _SURROGATE_TOTAL)
         is_small = budget is not None and budget <= small and problem.dims <= FULL_MATRIX_DIMS
@@ -82,8 +80,8 @@ class _SearchFacts(TypedDict):
 
     budgeted: bool
     noisy: bool
-    equalities: Rows
-    _detailed: bool
+    equality_rows: Rows
+    constrained: bool
 
 
 def _surrogate_es(situation: Situation, budget: int, facts: _SearchFacts) -> SurrogateES:
@@ -109,7 +107,7 @@ def _portfolio(situation: Situation, budget: int | None, facts: _SearchFacts) ->
 
 
 def _has_room_for_de(dims: int, budget: float, facts: _SearchFacts) -> bool:
-    before = evaluations_before_de(dims, facts["_detailed"])
+    before = evaluations_before_de(dims, facts["constrained"])
     return budget > _DE_HEADROOM * before and not facts["noisy"]
 
 

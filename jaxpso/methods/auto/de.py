@@ -6,8 +6,8 @@ to what has lately succeeded. The population shrinks linearly, as in L-SHADE (Ta
 2014). Constraints are handled by the epsilon level of Takahama and Sakai (2006).
 
 Unlike in those papers, an iteration makes a fixed batch of trials rather than a whole generation,
-`F` does not adapt, and the population is only roughly sorted. The population itself is the
-swarm's personal bests.
+`F` does not adapt, and the population is only roughly sorted. The population itself is kept
+by the portfolio.
 """
 
 from typing import NamedTuple
@@ -141,7 +141,7 @@ class DifferentialEvolution(NamedTuple):
         ranks, new, targets = ranking.ranks, self._initializing(), self.targets
 
         # Selection: each target's best trial replaces it, unless that is worse.
-        old, trial = self.relaxed(population._replace(x=None).take(targets)), self.relaxed(points)
+        old, trial = self.relaxed(population._replace(x=None)._pick(targets)), self.relaxed(points)
         outdone = (targets[:, None] == targets[None]) & (ranks[None] < ranks[:, None])
         outdone = outdone.any(axis=1)
         kept = self.under_way & (new | ~old.beats(trial)) & ~outdone
@@ -194,7 +194,7 @@ class DifferentialEvolution(NamedTuple):
         places = jnp.arange(LARGEST_POPULATION, dtype=jnp.int32)
         partners = jnp.where(places ^ gap < LARGEST_POPULATION, places ^ gap, places)
         scores, theirs = population._replace(x=None), pick(self.order, partners)
-        own, other = scores.take(self.order), scores.take(theirs)
+        own, other = scores._pick(self.order), scores._pick(theirs)
         swap = jnp.where(places < partners, other.beats(own), own.beats(other))
         return jnp.where(swap, theirs, self.order)
 

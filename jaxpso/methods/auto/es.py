@@ -1,35 +1,29 @@
-"""An evolution strategy whose population can grow, and which handles integers and choices.
+"""MA-ES as the default method steers it: with a growing population, integers and choices.
 
-The update is that of MA-ES, and the symbols are those of `methods/ma_es.py`. It differs in taking
-a population factor: it uses the rates of a population that many times as large as the batch, and
-divides them by the factor. So a restart with a larger population needs no new program.
-
-Above `FULL_MATRIX_DIMS` variables the matrix is a diagonal, plus the directions of `low_rank.py`.
+The symbols are those of `methods/ma_es.py`. With a population factor, it uses the rates of a
+population that many times as large as the batch, and divides them by the factor. So a restart with
+a larger population needs no new program.
 """
 
-import math
-from typing import NamedTuple
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxpso.core.barrier import barrier
 from jaxpso.core.boundary import FOLD_MARGIN, fold
 from jaxpso.core.draws import Draws
-from jaxpso.core.linalg import product
-from jaxpso.core.points import pick
-from jaxpso.methods.auto import low_rank
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.ma_es import (
     FULL_MATRIX_DIMS,
+    MAES,
+    RANK,
     Pairs,
+    Rates,
     diagonal_speed,
     effective_parents,
     expected_length,
     path_rate,
     rank_weights,
+    sample_weights,
     shape_rates,
 )
 
@@ -57,37 +51,18 @@ _CHOICE_RATE = 0.3
 _TINY_POWER = 0.4
 
 
-class EvolutionStrategy(NamedTuple):
-    """The distribution of the samples, which are `centre + width * (z @ shape)`.
+class EvolutionStrategy(MAES):
+    """Its samples are folded into the box. A diagonal has directions, and choices their odds."""
 
-    Attributes:
-        centre: The mean, before it is folded into the box, shaped `(dims,)`.
-        shape: The step size times the transposed matrix of MA-ES, in widths of the box. It is
-            shaped `(dims, dims)`, or `(dims,)` for a diagonal.
-        path: The evolution path, shaped `(dims,)`.
-        probabilities: How likely each option is, shaped `(choices, options)`, or None.
-        directions: What a diagonal is stretched along, shaped `(RANK, dims)`, or else None.
-    """
-
-    centre: Array
-    shape: Array
-    path: Array
-    probabilities: Array | None
-    directions: Array | None
+    __slots__ = ()
 
     @classmethod
     def around(cls, variables: Variables, x: Array, deviation: Array) -> "EvolutionStrategy":
         """Independent variables about the point `x`, with this deviation in widths of the box."""
-        shape = jnp.maximum(jnp.broadcast_to(deviation, x.shape), variables.least_deviation())
-        full = len(x) <= FULL_MATRIX_DIMS
-        if full:
-            shape = jnp.where(np.eye(len(x), dtype=bool), shape[None], 0)
-        return cls(
-            unfold(variables, x),
-            shape,
-            jnp.zeros_like(x),
-            variables.first_probabilities(x, deviation),
-            None if full else jnp.zeros((low_rank.RANK, len(x)), x.dtype),
+        deviations = jnp.maximum(jnp.broadcast_to(deviation, x.shape), variables.least_deviation())
+        return cls.at(unfold(variables, x), deviations)._replace(
+            probabilities=variables.first_probabilities(x, deviation),
+            directions=None if len(x) <= FULL_MATRIX_DIMS else jnp.zeros((RANK, len(x)), x.dtype),
         )
 
     def holding(self, still: Array) -> "EvolutionStrategy":
@@ -95,30 +70,14 @@ class EvolutionStrategy(NamedTuple):
         held = jnp.broadcast_to(still, self.shape.shape)
         return self._replace(shape=jnp.where(held, 0, self.shape))
 
-    @property
-    def deviations(self) -> Array:
-        """Each variable's deviation, in widths of the box."""
-        if self.directions is None:
-            return jnp.sqrt((self.shape**2).sum(axis=0))
-        return jnp.sqrt(self.shape**2 + low_rank.variances(self.directions))
-
-    def pairs(self, z: Array) -> Pairs:
-        """Rows of normals, with the steps that they stand for."""
-        if self.directions is None:
-            return Pairs(z, product(z, self.shape))
-        z, along = jnp.split(z, [len(self.centre)], axis=1)
-        return Pairs(z, z * self.shape[None] + low_rank.stretch(self.directions, along))
-
     def normals(self, draws: Draws, count: int) -> Array:
         """The randomness of `count` samples: a column for each variable and each direction."""
-        columns = len(self.centre) + (0 if self.directions is None else low_rank.RANK)
+        columns = len(self.centre) + (0 if self.directions is None else RANK)
         return draws.normal("pairs", (count // 2, columns), self.centre.dtype)
 
     def samples(self, variables: Variables, draws: Draws, pairs: Pairs) -> Array:
         """Each step from the centre, then each opposite one, folded into the box."""
-        signs = jnp.array([1, -1], self.centre.dtype)[:, None, None]
-        x = self.centre[None, None] + signs * (variables.width[None] * pairs.steps)[None]
-        x = fold(variables.box, x.reshape(-1, len(self.centre)))
+        x = fold(variables.box, self.mirrored(pairs, variables.width))
         return variables.choose(draws, self.probabilities, x)
 
     def learn(
@@ -130,49 +89,24 @@ class EvolutionStrategy(NamedTuple):
         factor: Array,
         contract: Array,
     ) -> "EvolutionStrategy":
-        """Move toward the better samples, stretch along them, and shrink along the worse.
+        """Adapt to a batch, whose samples were evaluated as `x`, with this population `factor`.
 
-        `x` holds the samples as they were evaluated, and `factor` is the population factor. If
-        `contract` holds, the step size falls unless the samples clearly call for longer steps.
+        If `contract` holds, the step size falls unless the samples clearly call for longer steps.
         """
-        (z, steps), dims, full = pairs, len(self.centre), self.shape.ndim == 2
-        batch_mu_eff = effective_parents(rank_weights(len(ranks)))
-        c_sigma, c_1, c_mu, size_rate = _learning_rates(dims, full, len(ranks), factor, contract)
-
-        # Recombination moves the centre, and the path accumulates that move.
-        w = _weights(ranks, z.dtype)
-        good, bad = jnp.maximum(w, 0), jnp.minimum(w, 0)
-        toward = barrier(good[0] - good[1])[:, None]
-        move = (toward * steps).sum(axis=0)
-        centre = self.centre + variables.width / factor * move
-        drift = jnp.sqrt(c_sigma * (2 - c_sigma) * batch_mu_eff) * (toward * z).sum(axis=0)
-        path = barrier((1 - c_sigma) * self.path + drift)
-
-        # A bad sample counts at the usual length, so that a long one cannot flatten the shape.
-        weights = good[0] + good[1] + (bad[0] + bad[1]) * dims / (z**2).sum(axis=1)
-        pulls, directions = barrier(c_mu / 2 * weights)[:, None], self.directions
-        if directions is None:
-            trail = barrier((path[:, None] * self.shape).sum(axis=0))
-            change = product(barrier(z.T), pulls * steps) + c_1 / 2 * path[:, None] * trail[None]
-        else:
-            change = ((pulls * z**2).sum(axis=0) + c_1 / 2 * path**2) * self.shape
-            move = math.sqrt(batch_mu_eff) * move
-            directions = barrier(low_rank.followed(directions, move, len(ranks), factor))
-        shape = barrier((1 - c_1 / 2) * self.shape + change)
+        dims, full = len(self.centre), self.shape.ndim == 2
+        *rates, size_rate = _learning_rates(dims, full, len(ranks), factor, contract)
+        new = self.adapted(pairs, ranks, variables.width, Rates(*rates), factor)
 
         # The step size adapts, within limits on the deviation of each variable.
-        growth = _step_size_change(path, size_rate, contract, full)
-        tiny = jnp.finfo(z.dtype).tiny ** _TINY_POWER
-        deviations = jnp.maximum(self._replace(shape=shape, directions=directions).deviations, tiny)
-        widest = variables.limit(_WIDEST, centre)
+        growth = _step_size_change(new.path, size_rate, contract, full)
+        deviations = jnp.maximum(new.deviations, jnp.finfo(x.dtype).tiny ** _TINY_POWER)
+        widest = variables.limit(_WIDEST, new.centre)
         wanted = jnp.maximum(jnp.minimum(growth * deviations, widest), variables.least_deviation())
-        scale = barrier(wanted / deviations)
-        probabilities = variables.favour(self.probabilities, x, good.ravel(), _CHOICE_RATE / factor)
-        if directions is None:
-            return EvolutionStrategy(centre, shape * scale[None], path, probabilities, None)
-        return EvolutionStrategy(
-            centre, shape * scale, path, probabilities, directions * scale[None]
-        )
+        new = new.scaled(barrier(wanted / deviations))
+        if self.probabilities is None:
+            return new
+        good, rate = sample_weights(ranks, x.dtype).clip(0).ravel(), _CHOICE_RATE / factor
+        return new._replace(probabilities=variables.favour(self.probabilities, x, good, rate))
 
     def off_mirrors(self, variables: Variables, pairs: Pairs, ranks: Array) -> "EvolutionStrategy":
         """Free a centre that is caught on a mirror of `fold`, just outside a face.
@@ -184,16 +118,11 @@ class EvolutionStrategy(NamedTuple):
         offset = _from_mirror(variables, self.centre)
         ahead, behind = abs(offset[None] + pairs.steps), abs(offset[None] - pairs.steps)
         straddled = abs(pairs.steps).max(axis=0) > abs(offset)
-        good = _weights(ranks, offset.dtype).clip(0)[..., None]
+        good = sample_weights(ranks, offset.dtype).clip(0)[..., None]
         distance = (good[0] * ahead + good[1] * behind).sum(axis=0)
         caught = straddled & (distance > (ahead + behind).mean(axis=0) / 2)
         move = jnp.where(caught, jnp.copysign(distance, offset) - offset, 0)
         return self._replace(centre=self.centre + variables.width * move)
-
-
-def _weights(ranks: Array, dtype: DTypeLike) -> Array:
-    """The weights of the samples, shaped `(2, pairs)`: the steps first, then their opposites."""
-    return pick(jnp.asarray(rank_weights(len(ranks)), dtype), ranks).reshape(2, -1)
 
 
 def _from_mirror(variables: Variables, x: Array) -> Array:

@@ -5,20 +5,18 @@ learning rate to choose, since each batch also holds a few points along the last
 whether that step should have been longer or shorter.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso.core.draws import Draws
 from jaxpso.core.linalg import product
 from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import select
-from jaxpso.methods.auto.parts import Leaders
+from jaxpso.methods.auto.search import Share
 from jaxpso.methods.auto.variables import Variables
-from jaxpso.methods.protocol import Turn
+from jaxpso.methods.protocol import Algorithm, Context
 
 # These constants come from our own measurement.
 
@@ -53,36 +51,29 @@ class GradientState(NamedTuple):
     idle: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class GradientDescent:
+class GradientDescent(Algorithm):
     """It evaluates this many `pairs` of opposite samples, and the `LINE`."""
 
     pairs: int
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         return 2 * self.pairs + len(LINE)
 
-    def start(self, variables: Variables, draws: Draws, leader: Points) -> GradientState:
+    def init(self, context: Context, leader: Points) -> GradientState:
         size, unset = jnp.asarray(_FIRST_STEP, leader.x.dtype), jnp.full_like(leader.fun, jnp.inf)
         return GradientState(leader.x, jnp.zeros_like(leader.x), size, unset, jnp.int32(0))
 
-    def propose(
-        self, variables: Variables, turn: Turn, state: GradientState, leader: Points
-    ) -> Array:
-        z = _DEVIATION * self._normals(turn.draws, state.centre)
+    def ask(self, context: Context, share: Share) -> tuple[Array, Share]:
+        variables, state = Variables.of(context._problem), share.own
+        z = _DEVIATION * self._normals(context)
         line = jnp.asarray(LINE, z.dtype)[:, None] * state.direction[None]
-        return state.centre[None] + jnp.vstack([z, -z, line]) * (state.size * variables.width)[None]
+        steps = jnp.vstack([z, -z, line]) * (state.size * variables.width)[None]
+        return state.centre[None] + steps, share
 
-    def accept(
-        self,
-        variables: Variables,
-        turn: Turn,
-        state: GradientState,
-        leaders: Leaders,
-        points: Points,
-    ) -> GradientState:
-        z, dtype = self._normals(turn.draws, state.centre), state.centre.dtype
+    def tell(self, context: Context, share: Share, points: Points) -> Share:
+        variables, state = Variables.of(context._problem), share.own
+        z, dtype = self._normals(context), state.centre.dtype
         ahead, behind, line = jnp.split(points.fun, [self.pairs, 2 * self.pairs])
         falls = jnp.where(ahead == behind, 0, behind - ahead)
         # A pair with one failure points away from it, as strongly as any other pair does.
@@ -106,7 +97,9 @@ class GradientDescent:
 
         idle = jnp.where(line.min() < state.record, 0, state.idle + 1)
         state = GradientState(centre, direction, size, jnp.minimum(line.min(), state.record), idle)
-        return select(idle >= _PATIENCE, self.start(variables, turn.draws, leaders.after), state)
+        return share._replace(
+            own=select(idle >= _PATIENCE, self.init(context, share.newest), state)
+        )
 
-    def _normals(self, draws: Draws, like: Array) -> Array:
-        return draws.normal("gradient", (self.pairs, len(like)), like.dtype)
+    def _normals(self, context: Context) -> Array:
+        return context.normal("gradient", (self.pairs, context.dims))

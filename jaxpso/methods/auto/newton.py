@@ -3,7 +3,6 @@
 Each batch holds a stencil around the leader, and the fan that comes from the previous stencil.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,9 +13,9 @@ from jax import Array
 from jaxpso.core.draws import Draws
 from jaxpso.core.linalg import in_turn, product
 from jaxpso.core.points import Points
-from jaxpso.methods.auto.parts import Leaders
+from jaxpso.methods.auto.search import Share
 from jaxpso.methods.auto.variables import Variables
-from jaxpso.methods.protocol import Turn
+from jaxpso.methods.protocol import Algorithm, Context
 
 # These constants come from our own measurement.
 
@@ -55,33 +54,33 @@ class _Placement(NamedTuple):
     width: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Newton:
+class Newton(Algorithm):
     """The stencil has the centre, both neighbours along each axis, and a corner for each pair."""
 
     dims: int
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         return 1 + self.dims * (self.dims + 3) // 2 + _FAN
 
-    def start(self, variables: Variables, draws: Draws, leader: Points) -> Quadratic:
+    def init(self, context: Context, leader: Points) -> Quadratic:
         zeros = jnp.zeros_like(leader.x)
         return Quadratic(leader.x, jnp.diag(zeros), zeros, zeros, zeros[0] + _WIDEST_SPACING)
 
-    def propose(self, variables: Variables, turn: Turn, state: Quadratic, leader: Points) -> Array:
-        centre, spacing, width = _placement(variables, turn.draws, state, leader)
+    def ask(self, context: Context, share: Share) -> tuple[Array, Share]:
+        variables, state = Variables.of(context._problem), share.own
+        centre, spacing, width = _placement(variables, context._draws, state, share.leader)
         axes, (i, j) = np.eye(self.dims), np.triu_indices(self.dims, 1)
         offsets = jnp.asarray(
             np.vstack([0 * axes[:1], axes, -axes, axes[i] + axes[j]]), centre.dtype
         )
         stencil = centre[None] + offsets * (spacing * width)[None]
-        return jnp.vstack([stencil, state.centre[None] + _fan(turn.draws, state) * width[None]])
+        fan = state.centre[None] + _fan(context._draws, state) * width[None]
+        return jnp.vstack([stencil, fan]), share
 
-    def accept(
-        self, variables: Variables, turn: Turn, state: Quadratic, leaders: Leaders, points: Points
-    ) -> Quadratic:
-        centre, spacing, _ = _placement(variables, turn.draws, state, leaders.before)
+    def tell(self, context: Context, share: Share, points: Points) -> Share:
+        variables, state = Variables.of(context._problem), share.own
+        centre, spacing, _ = _placement(variables, context._draws, state, share.leader)
         # A step does not depend on the scale of the values, which may not fit the type of `x`.
         rises = points.fun[1:-_FAN] - points.fun[0]
         rises = (rises / abs(rises).max()).astype(centre.dtype)
@@ -97,8 +96,8 @@ class Newton:
 
         best = jax.tree.map(lambda a: a[-_FAN:], points).best()
         moved = abs((best.x - state.centre) / variables.unit).max()
-        stride = jnp.where(best.beats(leaders.before) & (moved > 0), moved, state.stride)
-        return Quadratic(centre, vectors.T, slopes, abs(curvatures), stride)
+        stride = jnp.where(best.beats(share.leader) & (moved > 0), moved, state.stride)
+        return share._replace(own=Quadratic(centre, vectors.T, slopes, abs(curvatures), stride))
 
 
 def _placement(variables: Variables, draws: Draws, state: Quadratic, leader: Points) -> _Placement:

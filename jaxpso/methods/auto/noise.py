@@ -6,7 +6,6 @@ evaluated anew. Only these last draws, which decide nothing, make its value. The
 while the search explores a plateau, since it has no points to choose between.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,14 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
-from jaxpso.core.pytree import pytree, select
+from jaxpso.core.pytree import evolve, select
 from jaxpso.core.types import PyTree
-from jaxpso.methods.auto.search import Search, SearchMove, SearchWrapper
-from jaxpso.methods.moves import accept
-from jaxpso.methods.protocol import Move, Swarm, Turn
-from jaxpso.problems.problem import Details, Objective
+from jaxpso.methods.auto.search import Search, SearchWrapper
+from jaxpso.methods.protocol import Context
 
 # The candidates are the average of the latest batches, the best of the last batch, the best draw
 # of all, and the incumbent, which won the last selection. These are three of their rows.
@@ -75,11 +71,11 @@ class RunningMoments(NamedTuple):
         return Points(x, self.mean - bonus, self.violation).only(self.draws > 0)
 
 
-class ReevaluationMemory(NamedTuple):
+class ReevaluationState(NamedTuple):
     """The state of a search and of its re-evaluations.
 
     Attributes:
-        search: The search's own memory.
+        search: The search's own state.
         candidates: The points that a selection compares, shaped `(_CANDIDATES, dims)`.
         selection: Their draws in the selection that is under way.
         estimate: The incumbent's draws, apart from those that selected it.
@@ -93,7 +89,6 @@ class ReevaluationMemory(NamedTuple):
     answer: Points
 
 
-@pytree
 class Reevaluated(SearchWrapper):
     """A search that pauses at the end of each round to re-evaluate its best points."""
 
@@ -103,125 +98,93 @@ class Reevaluated(SearchWrapper):
     def _label(self) -> str:
         return f"{self.search._label}, audited"
 
-    def _start(
-        self, draws: Draws, problem: Objective, points: Points, details: Details | None
-    ) -> Swarm:
-        swarm = self.search._start(draws, problem, points, details)
-        leader = swarm.leader
+    def init(self, context: Context, points: Points) -> ReevaluationState:
+        search = self.search.init(context, points)
+        leader = search.leader
 
         def empty(size: int) -> RunningMoments:
             zeros = jnp.zeros(size, leader.fun.dtype)
             return RunningMoments(zeros, zeros, zeros, None if leader.violation is None else zeros)
 
-        candidates, answer = jnp.tile(leader.x[None], (_CANDIDATES, 1)), points.take(jnp.int32(0))
-        return swarm._replace(
-            memory=ReevaluationMemory(
-                swarm.memory, candidates, empty(_CANDIDATES), empty(1), answer
-            )
-        )
+        candidates, answer = jnp.tile(leader.x[None], (_CANDIDATES, 1)), points._pick(jnp.int32(0))
+        return ReevaluationState(search, candidates, empty(_CANDIDATES), empty(1), answer)
 
-    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
-        move = self.search._search_move(problem)
-        return (_ReevaluationMove(move, self.search.budgeted, move.size, move.reads),)
-
-    def _inherit(self, swarm: Swarm, answer: Points) -> Swarm:
+    def _inherit(self, state: ReevaluationState, answer: Points) -> ReevaluationState:
         """The answer stands until a selection finds a better one. Its value counts as one draw."""
-        estimate = swarm.memory.estimate.add(
-            jax.tree.map(lambda a: a[None], answer), jnp.ones((1, 1), bool)
+        draw = jax.tree.map(lambda a: a[None], answer)
+        return state._replace(estimate=state.estimate.add(draw, jnp.ones((1, 1), bool)))
+
+    def _answer(self, state: ReevaluationState, best: Points) -> Points:
+        return state.answer
+
+    def ask(self, context: Context, state: ReevaluationState) -> tuple[Array, ReevaluationState]:
+        selecting, estimating = self._schedule(context, self.search.exploring(state.search))
+        x, search = self.search.ask(context, state.search)
+        rows = jnp.where(estimating, _INCUMBENT, self._candidate_of_row(context))
+        x = jnp.where(selecting | estimating, pick(state.candidates, rows), x)
+        return x, state._replace(search=search)
+
+    def tell(self, context: Context, state: ReevaluationState, points: Points) -> ReevaluationState:
+        exploring = self.search.exploring(state.search)
+        selecting, estimating = self._schedule(context, exploring)
+        searched = self.search.tell(context, state.search, points)
+        inner = select(selecting | estimating, state.search, searched)
+
+        mine = (
+            self._candidate_of_row(context)[None] == np.arange(_CANDIDATES, dtype=np.int32)[:, None]
         )
-        return swarm._replace(memory=swarm.memory._replace(estimate=estimate))
-
-    def _answer(self, swarm: Swarm) -> Points:
-        return swarm.memory.answer
-
-
-@dataclasses.dataclass(frozen=True)
-class _ReevaluationMove:
-    move: SearchMove
-    budgeted: bool
-    size: int
-    reads: str | None
-    at_once = True
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        memory, inner = swarm.memory, swarm._replace(memory=swarm.memory.search)
-        selecting, estimating = self._schedule(turn, self.move.exploring(inner))
-        swarm, x = self.move.propose(turn, inner, cursor)
-        rows = pick(
-            memory.candidates, jnp.where(estimating, _INCUMBENT, self._candidate_of_row(turn))
-        )
-        x = jnp.where(selecting | estimating, rows, x)
-        return self.move.show(swarm._replace(memory=memory._replace(search=swarm.memory)), x), x
-
-    def accept(
-        self,
-        turn: Turn,
-        swarm: Swarm,
-        cursor: Array,
-        points: Points,
-        details: Details | None = None,
-    ) -> tuple[Swarm, int]:
-        memory, inner = swarm.memory, swarm._replace(memory=swarm.memory.search)
-        exploring = self.move.exploring(inner)
-        selecting, estimating = self._schedule(turn, exploring)
-        searched, _ = accept(self.move, turn, inner, cursor, points, details)
-        inner = select(selecting | estimating, inner, searched)
-
-        mine = self._candidate_of_row(turn)[None] == np.arange(_CANDIDATES, dtype=np.int32)[:, None]
-        moments = memory.selection.add(points, mine & selecting)
-        estimate = memory.estimate.add(points, jnp.broadcast_to(estimating, (1, self.size)))
-        candidates = self._candidates(turn, memory.candidates, points, inner.leader)
-        candidates = jnp.where(selecting | estimating, memory.candidates, candidates)
+        moments = state.selection.add(points, mine & selecting)
+        estimate = state.estimate.add(points, jnp.broadcast_to(estimating, (1, self._size)))
+        candidates = self._candidates(context, state.candidates, points, inner.leader)
+        candidates = jnp.where(selecting | estimating, state.candidates, candidates)
 
         # Until the first estimate, the answer is a point that was not chosen for its one draw.
-        estimated = estimate.scores(candidates[_INCUMBENT:]).take(jnp.int32(0))
-        answer = select(estimate.draws[0] > 0, estimated, memory.answer)
+        estimated = estimate.scores(candidates[_INCUMBENT:])._pick(jnp.int32(0))
+        answer = select(estimate.draws[0] > 0, estimated, state.answer)
         provisional = (
             (estimate.draws[0] == 0) & ~selecting & ~estimating & jnp.isfinite(points.fun[0])
         )
-        answer = select(provisional, points.take(jnp.int32(0)), answer)
+        answer = select(provisional, points._pick(jnp.int32(0)), answer)
         answer = select(exploring, inner.leader, answer)
 
         # At the end of a selection, a new incumbent starts its estimate from nothing.
-        following = turn._replace(iteration=turn.iteration + 1)
+        following = evolve(context, iteration=context.iteration + 1)
         over = selecting & ~self._schedule(following, exploring)[0]
         winner = jnp.where(over, _winner(moments, candidates), _INCUMBENT)
         winner = jnp.where(exploring, _LEADER, winner)
         candidates = candidates.at[_INCUMBENT].set(pick(candidates, winner))
         moments = select(over, jax.tree.map(jnp.zeros_like, moments), moments)
         estimate = select(winner != _INCUMBENT, jax.tree.map(jnp.zeros_like, estimate), estimate)
-        return inner._replace(
-            memory=ReevaluationMemory(inner.memory, candidates, moments, estimate, answer)
-        ), self.size
+        return ReevaluationState(inner, candidates, moments, estimate, answer)
 
-    def _schedule(self, turn: Turn, exploring: Array) -> tuple[Array, Array]:
+    def _schedule(self, context: Context, exploring: Array) -> tuple[Array, Array]:
         """Whether this iteration is part of a selection, and whether it is part of an estimate."""
-        dtype = self.move.variables.width.dtype
-        now = (turn.iteration + 1).astype(dtype)
+        dtype = self.search.variables.width.dtype
+        now = (context.iteration + 1).astype(dtype)
         horizon: Array | float = _DEFAULT_HORIZON
-        if self.budgeted:
-            horizon = jnp.maximum(turn.iterations, 1).astype(dtype)
+        if self.search.budgeted:
+            horizon = jnp.maximum(context.iterations, 1).astype(dtype)
         number = jnp.ceil(jnp.log((now - 0.5) / horizon) / float(np.log(_GROWTH)))
-        end, last = jnp.floor(horizon * _GROWTH**number + 0.5), (number == 0) & self.budgeted
+        end, last = jnp.floor(horizon * _GROWTH**number + 0.5), (number == 0) & self.search.budgeted
         span = end * jnp.where(last, _LAST_SHARE, _SHARE * (1 - 1 / _GROWTH))
-        held = (span * self.size >= _FEWEST_EVALUATIONS) | (
-            last & (end * self.size >= 2 * _FEWEST_EVALUATIONS)
+        held = (span * self._size >= _FEWEST_EVALUATIONS) | (
+            last & (end * self._size >= 2 * _FEWEST_EVALUATIONS)
         )
         held &= ~exploring
-        half = jnp.maximum(jnp.round(span / 2), -(-_CANDIDATES // self.size))
+        half = jnp.maximum(jnp.round(span / 2), -(-_CANDIDATES // self._size))
         estimating = held & (end - now < half)
         return held & (end - now < 2 * half) & ~estimating, estimating
 
-    def _candidate_of_row(self, turn: Turn) -> Array:
+    def _candidate_of_row(self, context: Context) -> Array:
         """Which candidate each row of the batch evaluates during a selection."""
         return (
-            turn.iteration % _CANDIDATES * self.size + np.arange(self.size, dtype=np.int32)
+            context.iteration % _CANDIDATES * self._size + np.arange(self._size, dtype=np.int32)
         ) % _CANDIDATES
 
-    def _candidates(self, turn: Turn, old: Array, points: Points, leader: Points) -> Array:
+    def _candidates(self, context: Context, old: Array, points: Points, leader: Points) -> Array:
         """The candidates after a batch of the search. Averaging evens out its wandering."""
-        variables, best, x = self.move.variables, points.best().x, self.move.central(points.x)
-        rate = 1 / (1 + _AVERAGED_SHARE * turn.iteration.astype(best.dtype))
+        variables, best, x = self.search.variables, points.best().x, self.search.central(points.x)
+        rate = 1 / (1 + _AVERAGED_SHARE * context.iteration.astype(best.dtype))
         average = old[_AVERAGE] + rate * (x.mean(axis=0) - old[_AVERAGE])
         if variables.choices.size:
             common = variables.indicators(x).sum(axis=0).argmax(axis=1)

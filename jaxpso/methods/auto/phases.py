@@ -141,7 +141,7 @@ class Phase(NamedTuple):
 
         `gained` is whether it found a new leader, and `factor` is the population factor it used.
         """
-        (_, low, spread), deviations, constrained = ranking, strategy.deviations, search._detailed
+        (_, low, spread), deviations, constrained = ranking, strategy.deviations, search.constrained
         median, gains = low + spread, self.gains + gained.astype(jnp.int32)
         # The merit keeps changing, so under constraints progress is to narrow, or to gain.
         size = jnp.log(jnp.where(deviations > 0, deviations, 1)).mean()
@@ -153,7 +153,7 @@ class Phase(NamedTuple):
         iterations = min(dims, max(_PATIENCE_DIMS, _PATIENCE_PER_VARIABLE * dims)) + extra
         patience = iterations * (_FIXED_PATIENCE + _GROWING_PATIENCE * factor)
         rounding = _FLAT_ROUNDINGS * jnp.finfo(spread.dtype).eps
-        if search.equalities:
+        if search.equality_rows:
             rounding = _PROJECTED_ROUNDINGS * jnp.finfo(deviations.dtype).eps
         flat = spread <= float(rounding) * abs(low)
         done, record = idle.astype(factor.dtype) >= patience, jnp.minimum(level, self.record)

@@ -4,8 +4,7 @@ Where the objective is flat or fails, a ranking says nothing, and a local search
 points in one corner of the box. So until the values differ, the searches draw uniformly.
 """
 
-import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +14,13 @@ from jaxpso.core.barrier import barrier
 from jaxpso.core.boundary import clamp
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
-from jaxpso.core.pytree import pytree, static, when
+from jaxpso.core.pytree import evolve, when
 from jaxpso.methods.auto.equalities import LinearEqualities, Rows
 from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.variables import Variables
-from jaxpso.methods.protocol import Method, Move, Swarm, Turn
+from jaxpso.methods.protocol import Algorithm, Context, leader_as_answer
 from jaxpso.problems.constraints import Limited
-from jaxpso.problems.problem import Details, Objective
+from jaxpso.problems.problem import Objective
 
 # These constants come from our own measurement.
 
@@ -76,9 +75,9 @@ def uniform_points(variables: Variables, draws: Draws, count: int) -> Array:
     return variables.anywhere(draws.uniform("explore", shape, dtype))
 
 
-def discovery_deviation(turn: Turn, batch: int, x: Array) -> Array:
+def discovery_deviation(context: Context, batch: int, x: Array) -> Array:
     """How widely to search around what uniform draws found at `x`: about as wide as their gaps."""
-    count = (turn.iteration + 1).astype(x.dtype) * batch
+    count = (context.iteration + 1).astype(x.dtype) * batch
     return _DEVIATION_PER_GAP * count ** (-1 / len(x))
 
 
@@ -123,108 +122,50 @@ class Ranking(NamedTuple):
         return cls(ranks, low, median - low)
 
 
-@pytree
-class Search(Method):
-    """The settings that both searches have. A subclass adds its start, its move and its label.
+class Search(Algorithm):
+    """The settings that the searches have in common. Their states all have a `leader`.
 
     Attributes:
         particles: How many points a run starts from.
         batch: How many points each iteration evaluates.
         budgeted: Whether the run has `max_evaluations`, so that it can plan for its end.
         noisy: Whether the objective is stochastic.
-        equalities: Which constraints are linear equalities.
-        _detailed: Whether there are any constraints, whose values the search then reads.
+        equality_rows: Which constraints are linear equalities.
+        constrained: Whether there are any constraints, whose values the search then reads.
     """
 
-    particles: int = static()
-    batch: int = static()
-    budgeted: bool = static()
-    noisy: bool = static()
-    equalities: Rows = static()
-    _detailed: bool = static()
+    particles: int
+    batch: int
+    budgeted: bool
+    noisy: bool
+    equality_rows: Rows
+    constrained: bool
+
+    # These two are there once it is `_prepared`.
+    variables: ClassVar[Variables]
+    equalities: ClassVar[LinearEqualities | None]
+
+    _answer = leader_as_answer
 
     @property
-    def _label(self) -> str:
-        """The name in `result.method`, which users rely on."""
-        raise NotImplementedError
-
-    def _search_move(self, problem: Objective) -> "SearchMove":
-        """The one move of an iteration."""
-        raise NotImplementedError
-
-    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
-        return (self._search_move(problem),)
-
-    def _evaluations(self) -> int:
+    def _size(self) -> int:
         return self.batch
 
-    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
-        equalities = LinearEqualities.of(problem, self.equalities)
-        return x if equalities is None else equalities.repair(draws, x)
-
-
-class SearchWrapper(Method):
-    """A method that runs a search in its own way, from the points that the search starts from."""
-
-    search: "Search | SearchWrapper"
-
     @property
-    def particles(self) -> int:  # type: ignore[override]
-        """How many points a run starts from."""
-        return self.search.particles
+    def _reads(self) -> str | None:
+        return "details" if self.constrained else None
 
-    @property
-    def _detailed(self) -> bool:  # type: ignore[override]
-        return self.search._detailed
+    def _prepared(self, problem: Objective) -> Self:
+        equalities = LinearEqualities.of(problem, self.equality_rows)
+        return evolve(self, variables=Variables.of(problem), equalities=equalities)
 
-    @property
-    def _label(self) -> str:
-        return self.search._label
+    def _place(self, context: Context, x: Array) -> Array:
+        equalities = LinearEqualities.of(context._problem, self.equality_rows)
+        return x if equalities is None else equalities.repair(context._draws, x)
 
-    def _evaluations(self) -> int:
-        return self.search._evaluations()
-
-    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
-        return self.search._place(draws, problem, x)
-
-
-@dataclasses.dataclass(frozen=True)
-class SearchMove:
-    """The move of a search. A subclass defines `propose` and `accept`."""
-
-    search: Search
-    problem: Objective
-    variables: Variables
-    equalities: LinearEqualities | None
-    size: int
-    reads: str | None
-    at_once = True
-
-    @classmethod
-    def of(cls, search: Search, problem: Objective) -> Self:
-        """The move of this search on this problem."""
-        equalities = LinearEqualities.of(problem, search.equalities)
-        reads = "details" if search._detailed else None
-        return cls(search, problem, Variables.of(problem), equalities, search.batch, reads)
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        """The next batch, shaped `(size, dims)`."""
-        raise NotImplementedError
-
-    def accept(
-        self,
-        turn: Turn,
-        swarm: Swarm,
-        cursor: Array,
-        points: Points,
-        details: Details | None = None,
-    ) -> tuple[Swarm, int]:
-        """Learn from the evaluated batch."""
-        raise NotImplementedError
-
-    def exploring(self, swarm: Swarm) -> Array:
+    def exploring(self, state: Any) -> Array:
         """Whether the next batch is uniform, because the search has nothing to go on."""
-        return jnp.array(False)
+        return state.plateau.exploring
 
     def central(self, x: Array) -> Array:
         """The rows of a batch whose mean is the search's best guess under noise."""
@@ -234,11 +175,6 @@ class SearchMove:
         """Bring points into the box, and make them satisfy the linear equalities."""
         x = clamp(x, self.variables.box.lower, self.variables.box.upper)
         return barrier(x if self.equalities is None else self.equalities.repair(draws, x))
-
-    def show(self, swarm: Swarm, x: Array) -> Swarm:
-        """Let the batch stand for the particles' positions."""
-        count = self.search.particles
-        return swarm._replace(position=x if count == len(x) else x[np.arange(count) % len(x)])
 
     def by_merit(
         self, lagrangian: Lagrangian, points: Points, constraints: Limited, factor: Array
@@ -252,8 +188,51 @@ class SearchMove:
         return lagrangian, Points.scored(points.x, merit, missed)
 
 
-def constraints_of(details: Details | None) -> Limited:
-    """The constraints' values in a batch, on a problem that is known to have constraints."""
-    assert details is not None
-    assert details.constraints is not None
-    return details.constraints
+class SearchWrapper(Algorithm):
+    """A method that runs a search in its own way, from the points that the search starts from."""
+
+    search: Any
+
+    @property
+    def particles(self) -> int:
+        """How many points a run starts from."""
+        return self.search.particles
+
+    @property
+    def _size(self) -> int:
+        return self.search._size
+
+    @property
+    def _reads(self) -> str | None:
+        return self.search._reads
+
+    @property
+    def _label(self) -> str:
+        return self.search._label
+
+    def _prepared(self, problem: Objective) -> Self:
+        return evolve(self, search=self.search._prepared(problem))
+
+    def _place(self, context: Context, x: Array) -> Array:
+        return self.search._place(context, x)
+
+
+class Share(NamedTuple):
+    """The state of a search that has a share of a wide batch.
+
+    Attributes:
+        own: What it keeps from one iteration to the next.
+        leader: The best point of all the searches, before the batch.
+        newest: The same after the batch, once that is being told.
+    """
+
+    own: Any
+    leader: Points
+    newest: Points
+
+
+def constraints_of(context: Context) -> Limited:
+    """The constraints' values in the batch that is being told, on a problem that has some."""
+    assert context._details is not None
+    assert context._details.constraints is not None
+    return context._details.constraints

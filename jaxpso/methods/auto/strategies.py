@@ -10,7 +10,6 @@ reads two quicker signs:
   CMSA-ES (Beyer and Sendhoff, 2008). It closes in sooner, but also settles for a local minimum.
 """
 
-import dataclasses
 import functools
 from statistics import NormalDist
 from typing import NamedTuple
@@ -21,14 +20,13 @@ import numpy as np
 from jax import Array
 
 from jaxpso.core.barrier import barrier
-from jaxpso.core.draws import Draws
 from jaxpso.core.linalg import product
 from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import select
-from jaxpso.methods.auto.parts import Leaders
+from jaxpso.methods.auto.search import Share
 from jaxpso.methods.auto.variables import Variables
 from jaxpso.methods.ma_es import FULL_MATRIX_DIMS, diagonal_speed, effective_parents, rank_weights
-from jaxpso.methods.protocol import Turn
+from jaxpso.methods.protocol import Algorithm, Context
 
 # These constants come from our own measurement.
 
@@ -75,8 +73,7 @@ class Strategy(NamedTuple):
     idle: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Strategies:
+class Strategies(Algorithm):
     """Independent strategies, which restart when they are spent. Each also evaluates its centre.
 
     Attributes:
@@ -96,14 +93,30 @@ class Strategies:
     noisy: bool = False
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         return len(self.spans) * (2 * self.pairs + 1)
 
-    def start(self, variables: Variables, draws: Draws, leader: Points) -> Strategy:
-        return self._fresh(variables, draws, leader)
+    def init(self, context: Context, leader: Points) -> Strategy:
+        variables, dims, (least, most) = (
+            Variables.of(context._problem),
+            context.dims,
+            self.deviations,
+        )
+        u = context.uniform(f"{self.name} restart", (len(self.spans), dims + 2))
+        centres = jnp.where(u[:, :1] < self.at_leader, leader.x[None], variables.interior(u[:, 2:]))
+        unset = leader._replace(x=None).only(jnp.array(False))
 
-    def propose(self, variables: Variables, turn: Turn, state: Strategy, leader: Points) -> Array:
-        z, lengths = self._randomness(turn.draws, leader.x)
+        def around(x: Array, deviation: Array) -> Strategy:
+            shape = jnp.maximum(jnp.broadcast_to(deviation, x.shape), variables.least_deviation())
+            shape = jnp.diag(shape) if dims <= FULL_MATRIX_DIMS else shape
+            probabilities = variables.first_probabilities(x, deviation)
+            return Strategy(x, shape, jnp.zeros_like(x), probabilities, unset, jnp.int32(0))
+
+        return jax.vmap(around)(centres, least * (most / least) ** u[:, 1])
+
+    def ask(self, context: Context, share: Share) -> tuple[Array, Share]:
+        variables, state = Variables.of(context._problem), share.own
+        z, lengths = self._randomness(context)
         shape = state.shape * variables.width[(None,) * (state.shape.ndim - 1)]
         steps = product(z, shape) if shape.ndim == 3 else z * shape[:, None]
         steps, centres = (
@@ -112,26 +125,26 @@ class Strategies:
         )
         x = jnp.concatenate([centres + steps, centres - steps, centres], axis=1)
         if state.probabilities is not None:
-            x = jax.vmap(variables.choose, (None, 0, 0))(turn.draws, state.probabilities, x)
-        return x.reshape(self.size, -1)
+            x = jax.vmap(variables.choose, (None, 0, 0))(context._draws, state.probabilities, x)
+        return x.reshape(self._size, -1), share
 
-    def accept(
-        self, variables: Variables, turn: Turn, state: Strategy, leaders: Leaders, points: Points
-    ) -> Strategy:
+    def tell(self, context: Context, share: Share, points: Points) -> Share:
+        variables, state = Variables.of(context._problem), share.own
+
         def by_strategy(a: Array) -> Array:
             return a.reshape(len(self.spans), -1, *a.shape[1:])
 
-        learn = jax.vmap(functools.partial(self._learn, variables, leaders.after))
-        randomness = self._randomness(turn.draws, leaders.after.x)
+        learn = jax.vmap(functools.partial(self._learn, variables, share.newest))
+        randomness = self._randomness(context)
         state, spent = learn(state, *randomness, jax.tree.map(by_strategy, points))
-        return select(spent, self._fresh(variables, turn.draws, leaders.after), state)
+        return share._replace(own=select(spent, self.init(context, share.newest), state))
 
-    def _randomness(self, draws: Draws, like: Array) -> tuple[Array, Array]:
+    def _randomness(self, context: Context) -> tuple[Array, Array]:
         """For each strategy and pair, its nearly normal `z` and the logarithm of its length."""
         pairs = len(self.spans), self.pairs
-        z = draws.bell(self.name, (*pairs, len(like)), like.dtype)
-        lengths = 2 * draws.uniform(f"{self.name} length", pairs, like.dtype) - 1
-        return z, jnp.asarray(self.spans, like.dtype)[:, None] * lengths
+        lengths = 2 * context.uniform(f"{self.name} length", pairs) - 1
+        z = context._draws.bell(self.name, (*pairs, context.dims), lengths.dtype)
+        return z, jnp.asarray(self.spans, z.dtype)[:, None] * lengths
 
     def _learn(
         self,
@@ -148,7 +161,7 @@ class Strategies:
         table = rank_weights(2 * count)[:count]
         weights, mu_eff = jnp.asarray(table, z.dtype), effective_parents(table)
         best, worst = barrier(points._replace(x=None).head(samples).extremes(count))
-        parents = points.take(best)
+        parents = points._pick(best)
         good, bad = barrier([pick(z, rows % self.pairs) for rows in (best, worst)])
         centre = own.centre + product(weights, parents.x - own.centre[None])
 
@@ -167,7 +180,7 @@ class Strategies:
             variables, centre, _reshaped(own.shape, weights, mu_eff, good, bad), jnp.exp(growth)
         )
 
-        first, last = (parents._replace(x=None).take(jnp.int32(i)) for i in (0, count - 1))
+        first, last = (parents._replace(x=None)._pick(jnp.int32(i)) for i in (0, count - 1))
         progress, spread = last.beats(own.record), last.fun - first.fun
         idle = jnp.where(progress, 0, own.idle + 1)
         flat = ~(spread > 2 * jnp.finfo(spread.dtype).eps * abs(first.fun))
@@ -179,20 +192,6 @@ class Strategies:
         )
         record = select(progress, last, own.record)
         return Strategy(centre, shape, path, probabilities, record, idle), spent
-
-    def _fresh(self, variables: Variables, draws: Draws, leader: Points) -> Strategy:
-        dims, (least, most) = len(leader.x), self.deviations
-        u = draws.uniform(f"{self.name} restart", (len(self.spans), dims + 2), leader.x.dtype)
-        centres = jnp.where(u[:, :1] < self.at_leader, leader.x[None], variables.interior(u[:, 2:]))
-        unset = leader._replace(x=None).only(jnp.array(False))
-
-        def around(x: Array, deviation: Array) -> Strategy:
-            shape = jnp.maximum(jnp.broadcast_to(deviation, x.shape), variables.least_deviation())
-            shape = jnp.diag(shape) if dims <= FULL_MATRIX_DIMS else shape
-            probabilities = variables.first_probabilities(x, deviation)
-            return Strategy(x, shape, jnp.zeros_like(x), probabilities, unset, jnp.int32(0))
-
-        return jax.vmap(around)(centres, least * (most / least) ** u[:, 1])
 
 
 def _reshaped(shape: Array, weights: Array, mu_eff: float, good: Array, bad: Array) -> Array:

@@ -15,23 +15,21 @@ from jaxpso.core.boundary import fold
 from jaxpso.core.draws import Draws
 from jaxpso.core.linalg import in_turn, product
 from jaxpso.core.points import Points, first, pick
-from jaxpso.core.pytree import pytree, select, static, when
+from jaxpso.core.pytree import select, when
 from jaxpso.methods.auto.es import EvolutionStrategy, unfold
 from jaxpso.methods.auto.lagrangian import Lagrangian
 from jaxpso.methods.auto.search import (
     Plateau,
     Ranking,
     Search,
-    SearchMove,
     constraints_of,
     discovery_deviation,
     uniform_points,
 )
 from jaxpso.methods.auto.surrogate import Archive, Surrogate, Whitening
 from jaxpso.methods.auto.variables import Variables
-from jaxpso.methods.protocol import Swarm, Turn
+from jaxpso.methods.protocol import Context
 from jaxpso.problems.constraints import Limited
-from jaxpso.problems.problem import Details, Objective
 
 # These constants come from our own measurement.
 
@@ -82,10 +80,11 @@ class StrategyRun(NamedTuple):
     idle: Array
 
 
-class SurrogateMemory(NamedTuple):
+class SurrogateState(NamedTuple):
     """The state of the surrogate search.
 
     Attributes:
+        leader: The best point so far.
         run: The run of the strategy that is under way.
         archive: The latest evaluated points, to which the surrogate is fitted.
         log_error: A moving average of the logarithm of the surrogate's error, in spreads.
@@ -95,6 +94,7 @@ class SurrogateMemory(NamedTuple):
         plateau: Whether the run has seen anything but ties and failures.
     """
 
+    leader: Points
     run: StrategyRun
     archive: Archive
     log_error: Array
@@ -104,138 +104,116 @@ class SurrogateMemory(NamedTuple):
     plateau: Plateau
 
 
-@pytree
 class SurrogateES(Search):
     """A search whose surrogate is fitted to the last `archive_size` points."""
 
-    archive_size: int = static()
+    archive_size: int
 
-    @property
-    def _label(self) -> str:
-        return "auto: model"
+    _label = "auto: model"
 
-    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
+    def _place(self, context: Context, x: Array) -> Array:
         """A Latin hypercube: each variable has one point in each of as many slices."""
-        variables = Variables.of(problem)
-        keys = draws.uniform("slices", x.shape, x.dtype)
+        variables = Variables.of(context._problem)
+        keys = context.uniform("slices", x.shape)
         slices = (keys[:, None] > keys[None]).sum(axis=1, dtype=x.dtype)
         start = variables.box._start
         fractions = (slices + (x - start.lower[None]) / variables.unit[None]) / len(x)
         x = jnp.minimum(variables.anywhere(fractions), start.upper[None])
-        return super()._place(draws, problem, x)
+        return super()._place(context, x)
 
-    def _start(
-        self, draws: Draws, problem: Objective, points: Points, details: Details | None
-    ) -> Swarm:
-        leader, values, lagrangian, limits = points.best(), _values(points, details), None, None
-        if self._detailed:
-            lagrangian = Lagrangian.new(constraints_of(details))
-            limits = jax.tree.map(lambda a: a[:1], constraints_of(details))
+    def init(self, context: Context, points: Points) -> SurrogateState:
+        leader, values, lagrangian, limits = points.best(), _values(points, context), None, None
+        if self.constrained:
+            lagrangian = Lagrangian.new(constraints_of(context))
+            limits = jax.tree.map(lambda a: a[:1], constraints_of(context))
         deviation, zero = jnp.asarray(_FIRST_DEVIATION, points.x.dtype), jnp.zeros_like(leader.fun)
-        strategy = EvolutionStrategy.around(Variables.of(problem), leader.x, deviation)
+        strategy = EvolutionStrategy.around(Variables.of(context._problem), leader.x, deviation)
         archive = Archive.empty(self.archive_size, points.x, values)
-        memory = SurrogateMemory(
+        return SurrogateState(
+            leader=leader,
             run=StrategyRun(strategy, lagrangian, leader, jnp.int32(0)),
-            archive=archive.add(problem._snap(points.x), values),
+            archive=archive.add(context._problem._snap(points.x), values),
             log_error=0 * deviation,
             expected=jnp.tile(zero, self.batch),
             spread=zero,
             limits=limits,
             plateau=Plateau.of(points, self.noisy),
         )
-        return Swarm(points.x, None, None, leader, memory)  # type: ignore[arg-type]
 
-    def _search_move(self, problem: Objective) -> SearchMove:
-        return _SurrogateMove.of(self, problem)
-
-
-class _SurrogateMove(SearchMove):
-    def exploring(self, swarm: Swarm) -> Array:
-        return swarm.memory.plateau.exploring
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        variables, draws, memory = self.variables, turn.draws, swarm.memory
-        strategy, lagrangian, best, _ = run = memory.run
+    def ask(self, context: Context, state: SurrogateState) -> tuple[Array, SurrogateState]:
+        variables, draws = self.variables, context._draws
+        strategy, lagrangian, best, _ = run = state.run
 
         origin = fold(variables.box, strategy.centre[None])[0]
         if variables.whole is not None:
-            origin = jnp.where(variables.whole, self.problem._snap(best.x), origin)
+            origin = jnp.where(variables.whole, context._problem._snap(best.x), origin)
         whitening = Whitening(variables, origin, in_turn(jnp.linalg.inv, strategy.shape))
-        surrogate = Surrogate.fit(whitening, memory.archive, self.search.noisy)
+        surrogate = Surrogate.fit(whitening, state.archive, self.noisy)
 
         # The surrogate's minimum is a candidate, and the first pair of samples points at it.
-        minimum = self._newton_step(surrogate, strategy, lagrangian, memory.limits)
+        minimum = self._newton_step(surrogate, strategy, lagrangian, state.limits)
         toward = (unfold(variables, minimum) - strategy.centre) / variables.unit
         toward = product(jnp.where(variables.options > 0, 0, toward), whitening.inverse)
         z = strategy.normals(draws, _SAMPLES)
         pairs = strategy.pairs(z.at[0].set(_at_most(toward, _LONGEST_INJECTED_STEP, z[0])))
         x = jnp.vstack([strategy.samples(variables, draws, pairs), minimum[None]])
-        exploring = self.exploring(swarm)
+        exploring = self.exploring(state)
         x = when(exploring, lambda old: uniform_points(variables, draws, len(old)), x)
-        x = self.problem._snap(self.confine(draws, x))
+        x = context._problem._snap(self.confine(draws, x))
 
         # The strategy learns from the predicted ranks, before anything is evaluated.
         values = surrogate(x)
-        factor = _LARGEST_FACTOR * jnp.exp(_FACTOR_POWER * memory.log_error)
+        factor = _LARGEST_FACTOR * jnp.exp(_FACTOR_POWER * state.log_error)
         factor = jnp.clip(factor, 1, _LARGEST_FACTOR)
         scored = Points.scored(x, values[:, 0], None)
-        if lagrangian is not None:
-            constraints = _constraints(memory.limits, values + surrogate.base[None])
+        if lagrangian is not None and state.limits is not None:
+            constraints = _constraints(state.limits, values + surrogate.base[None])
             lagrangian, scored = self.by_merit(lagrangian, scored, constraints, factor)
         ranks, _, spread = Ranking.of(scored.head(_SAMPLES))
         strategy = strategy.learn(variables, pairs, x[:_SAMPLES], ranks, factor, factor > 1)
 
         # On a plateau the surrogate knows nothing, so it must not choose among the uniform draws.
-        rows = self._worth_evaluating(scored.only(~exploring), memory.archive)
-        if self.search.noisy:
+        rows = self._worth_evaluating(scored.only(~exploring), state.archive)
+        if self.noisy:
             # The best lie close together, where noise hides the slope. Mirrored samples show it.
-            pair, side = np.divmod(np.arange(self.size, dtype=np.int32), 2)
+            pair, side = np.divmod(np.arange(self.batch, dtype=np.int32), 2)
             mirrored = 1 + pair + side * (_SAMPLES // 2)
-            rows = jnp.where(memory.log_error > _MIRRORED_ABOVE, mirrored, rows)
-        memory = memory._replace(
+            rows = jnp.where(state.log_error > _MIRRORED_ABOVE, mirrored, rows)
+        state = state._replace(
             run=run._replace(strategy=strategy, lagrangian=lagrangian),
-            expected=_merit(lagrangian, memory.limits, pick(values, rows) + surrogate.base[None]),
+            expected=_merit(lagrangian, state.limits, pick(values, rows) + surrogate.base[None]),
             spread=spread,
         )
-        x = pick(x, rows)
-        return self.show(swarm._replace(memory=memory), x), x
+        return pick(x, rows), state
 
-    def accept(
-        self,
-        turn: Turn,
-        swarm: Swarm,
-        cursor: Array,
-        points: Points,
-        details: Details | None = None,
-    ) -> tuple[Swarm, int]:
-        memory, run = swarm.memory, swarm.memory.run
-        values, found = _values(points, details), points.best()
-        leader = swarm.leader.improved_by(found)
+    def tell(self, context: Context, state: SurrogateState, points: Points) -> SurrogateState:
+        run, values, found = state.run, _values(points, context), points.best()
+        leader = state.leader.improved_by(found)
         run = run._replace(
             best=run.best.improved_by(found), idle=jnp.where(found.beats(run.best), 0, run.idle + 1)
         )
 
-        merit = _merit(run.lagrangian, memory.limits, values)
-        error = (abs(merit - memory.expected)[1:].mean() / memory.spread).astype(points.x.dtype)
+        merit = _merit(run.lagrangian, state.limits, values)
+        error = (abs(merit - state.expected)[1:].mean() / state.spread).astype(points.x.dtype)
         error = jnp.clip(jnp.nan_to_num(error, nan=1), _LEAST_ERROR, _LARGEST_ERROR)
-        log_error = jnp.where(self.exploring(swarm), 0, (memory.log_error + jnp.log(error)) / 2)
+        log_error = jnp.where(self.exploring(state), 0, (state.log_error + jnp.log(error)) / 2)
 
-        run, ended = self._steered(run, log_error, memory.spread, leader, points)
-        run = select(ended, self._restarted(turn.draws, run), run)
-        run = when(self.exploring(swarm), lambda old: self._following(turn, old, leader), run)
-        memory = memory._replace(
+        run, ended = self._steered(run, log_error, state.spread, leader, points)
+        run = select(ended, self._restarted(context._draws, run), run)
+        run = when(self.exploring(state), lambda old: self._following(context, old, leader), run)
+        return state._replace(
+            leader=leader,
             run=run,
-            archive=memory.archive.add(points.x, values),
+            archive=state.archive.add(points.x, values),
             log_error=log_error,
-            plateau=memory.plateau.after(points, leader, self.search.noisy),
+            plateau=state.plateau.after(points, leader, self.noisy),
         )
-        return swarm._replace(leader=leader, memory=memory), self.size
 
     def _steered(
         self, run: StrategyRun, log_error: Array, spread: Array, leader: Points, batch: Points
     ) -> tuple[StrategyRun, Array]:
         """Correct the strategy by what the true values showed, and say whether its run is over."""
-        (strategy, lagrangian, best, idle), noisy = run, self.search.noisy
+        (strategy, lagrangian, best, idle), noisy = run, self.noisy
         rounding = _FLAT_ROUNDINGS * jnp.finfo(spread.dtype).eps
         ended = ~(spread > rounding * abs(best.fun)) | ~jnp.isfinite(strategy.centre).all()
 
@@ -251,7 +229,7 @@ class _SurrogateMove(SearchMove):
             patience = (
                 _PATIENCE * len(best.x) * (1 if lagrangian is None else _CONSTRAINED_PATIENCE)
             )
-            ended |= idle * self.size > patience
+            ended |= idle * self.batch > patience
         if lagrangian is None and not noisy:
             pull = jnp.where(
                 best.fun < jnp.inf, unfold(self.variables, best.x) - strategy.centre, 0
@@ -271,9 +249,9 @@ class _SurrogateMove(SearchMove):
             jnp.int32(0),
         )
 
-    def _following(self, turn: Turn, old: StrategyRun, leader: Points) -> StrategyRun:
+    def _following(self, context: Context, old: StrategyRun, leader: Points) -> StrategyRun:
         """A new run, ready to follow up whatever the uniform draws have found."""
-        deviation = discovery_deviation(turn, self.size, leader.x)
+        deviation = discovery_deviation(context, self.batch, leader.x)
         strategy = EvolutionStrategy.around(self.variables, leader.x, deviation)
         lagrangian = jax.tree.map(jnp.zeros_like, old.lagrangian)
         return StrategyRun(strategy, lagrangian, leader, jnp.int32(0))
@@ -312,18 +290,18 @@ class _SurrogateMove(SearchMove):
         x, count = scored.x, len(scored.x)
         same = (x[:, None] == x[None]).all(axis=-1) & np.tri(count, k=-1, dtype=bool)
         known = same[:, 1:].any(axis=1) | (np.arange(count) == 0)
-        if not self.search.noisy:
+        if not self.noisy:
             archived = (x[:, None] == archive.x[None]).all(axis=-1) & archive.filled[None]
             known |= archived.any(axis=1)
         places = scored.ranks() + count * known.astype(jnp.int32)
         ranks = Points(x, places).ranks()
-        return first(ranks[None] == np.arange(self.size, dtype=np.int32)[:, None])
+        return first(ranks[None] == np.arange(self.batch, dtype=np.int32)[:, None])
 
 
-def _values(points: Points, details: Details | None) -> Array:
+def _values(points: Points, context: Context) -> Array:
     """What the surrogate predicts: a column for the objective, then one for each constraint."""
     fun = points.fun[:, None]
-    return fun if details is None else jnp.hstack([fun, constraints_of(details).value])
+    return fun if context._details is None else jnp.hstack([fun, constraints_of(context).value])
 
 
 def _constraints(limits: Limited, values: Array) -> Limited:

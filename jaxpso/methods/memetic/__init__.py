@@ -1,4 +1,4 @@
-"""The memetic method: `method` runs local `descents` from the points that `starts` draws."""
+"""The memetic method: `method` runs local descents from the points that `starts` draws."""
 
 from jaxpso.methods.memetic.method import Memetic
 

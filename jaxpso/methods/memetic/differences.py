@@ -1,16 +1,16 @@
 """Slopes by finite differences, for objectives that JAX cannot differentiate."""
 
-import dataclasses
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.core.points import Points
+from jaxpso.core.pytree import evolve
 from jaxpso.core.types import AnyArray, ArrayModule
 from jaxpso.methods.memetic.descent import Frame
-from jaxpso.methods.protocol import Move, Situation, SlopeMove, Swarm, Turn
+from jaxpso.methods.protocol import Context, Situation, Stage
 from jaxpso.problems.problem import Details, Slopes
 
 # These constants come from our own measurement.
@@ -43,10 +43,28 @@ class Stencil(NamedTuple):
         """The evaluations of a point with its slopes."""
         return 1 + self.sides * self.dims
 
-    def supply(self, move: SlopeMove, frame: Frame) -> Move:
-        """A move that reads slopes, ready to be played."""
-        # `moves.accept` passes the details that both of these need, which `Move` cannot express.
-        return cast(Move, _DifferenceMove(move, frame, self) if self.sides else move)
+    def stage(self, plain: Stage) -> Stage:
+        """A stage that reads slopes, as one that needs only values if there are neighbours."""
+
+        def ask(context: Context, state: Any) -> tuple[Array, Any]:
+            """The stencil of each trial, one after another."""
+            (x, state), frame = plain.ask(context, state), Frame.of(context._problem)
+            return jax.vmap(lambda x: _neighbours(frame, x, self))(x).reshape(
+                -1, context.dims
+            ), state
+
+        def tell(context: Context, state: Any, points: Points) -> Any:
+            """Hand on the trials with their slopes. A neighbour may be the best point of all."""
+            told = jax.tree.map(
+                lambda a: a.reshape(-1, self.size, *a.shape[1:]), (points, context._details)
+            )
+            trials, details = jax.vmap(_centre)(*told)
+            state = plain.tell(evolve(context, _details=details), state, trials)
+            return state._replace(leader=state.leader.improved_by(points.best()))
+
+        if not self.sides or plain.size is None:
+            return plain
+        return plain._replace(ask=ask, tell=tell, size=plain.size * self.size, reads="details")
 
 
 def usual_step(sides: int, eps: float) -> float:
@@ -95,38 +113,6 @@ def central(xp: ArrayModule, offsets: AnyArray, quotients: AnyArray) -> AnyArray
     (a, b), (along_a, along_b) = offsets, quotients
     both = (b * along_a - a * along_b) / (b - a)
     return xp.where(xp.isfinite(both), both, xp.where(xp.isfinite(along_a), along_a, along_b))
-
-
-@dataclasses.dataclass(frozen=True)
-class _DifferenceMove:
-    """A move that reads slopes, as one that needs only values."""
-
-    move: SlopeMove
-    frame: Frame
-    stencil: Stencil
-    at_once = True
-    reads = "details"
-
-    @property
-    def size(self) -> int:
-        """How many evaluations it makes in an iteration."""
-        return self.move.size * self.stencil.size
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        """The stencil of each trial, one after another."""
-        swarm, x = self.move.propose(turn, swarm, cursor)
-        stencils = jax.vmap(lambda x: _neighbours(self.frame, x, self.stencil))(x)
-        return swarm, stencils.reshape(self.size, -1)
-
-    def accept(
-        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points, details: Details
-    ) -> tuple[Swarm, int]:
-        """Hand on the trials with their slopes. A neighbour may turn out the best point of all."""
-        told = jax.tree.map(
-            lambda a: a.reshape(self.move.size, -1, *a.shape[1:]), (points, details)
-        )
-        swarm, _ = self.move.accept(turn, swarm, cursor, *jax.vmap(_centre)(*told))
-        return swarm._replace(leader=swarm.leader.improved_by(points.best())), self.size
 
 
 def _centre(points: Points, details: Details) -> tuple[Points, Details]:

@@ -1,23 +1,20 @@
 """A swarm of local minima: trials come from the personal bests, and each one descends."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, tree
 
 from jaxpso.core.barrier import barrier
 from jaxpso.core.checks import LARGEST_COUNT, whole
-from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
-from jaxpso.core.pytree import assign, evolve, pytree, select, static
-from jaxpso.methods.memetic import polish as batch
+from jaxpso.core.pytree import assign, evolve, select, static
 from jaxpso.methods.memetic import starts
 from jaxpso.methods.memetic.descent import Descent, Frame, ratio
 from jaxpso.methods.memetic.differences import Stencil
 from jaxpso.methods.memetic.optax_descent import GradientTransformation, OptaxDescent, is_optimizer
-from jaxpso.methods.protocol import Method, Move, Situation, Swarm, Turn
-from jaxpso.problems.problem import Details, Objective
+from jaxpso.methods.memetic.polish import advance, begin
+from jaxpso.methods.protocol import Algorithm, Context, Situation, Stage, leader_as_answer
 
 # These constants come from our own measurement.
 
@@ -70,10 +67,13 @@ class StoppingEvidence(NamedTuple):
     confirmed: Array
 
 
-class MemeticMemory(NamedTuple):
-    """The state of the memetic method. The first four fields have a row for each slot.
+class MemeticState(NamedTuple):
+    """The state of the memetic method. `descents` and the next three have a row for each slot.
 
     Attributes:
+        position: Each particle's latest point.
+        personal: Its best one.
+        leader: The best of all.
         descents: The descents that are under way.
         rounds: How many descents have ended in the slot.
         progress: A moving average of the share of its gap to the leader that a step closes.
@@ -81,6 +81,9 @@ class MemeticMemory(NamedTuple):
         evidence: What decides when the run ends.
     """
 
+    position: Array
+    personal: Points
+    leader: Points
     descents: Descent
     rounds: Array
     progress: Array
@@ -88,8 +91,7 @@ class MemeticMemory(NamedTuple):
     evidence: StoppingEvidence
 
 
-@pytree
-class Memetic(Method):
+class Memetic(Algorithm):
     """Descend from trial points that are recombined from the personal bests or perturbed.
 
     An iteration is one step of every descent: L-BFGS, Gauss-Newton in a fit, and sequential
@@ -105,14 +107,13 @@ class Memetic(Method):
             are kept within the bounds, and each point of a line search takes an iteration.
     """
 
-    particles: int = static(default=8)
-    patience: int | None = static(default=None)
+    particles: int = 8
+    patience: int | None = None
     descent: GradientTransformation | None = static(default=None)
-    _settings: DescentSettings = dataclasses.field(
-        init=False, repr=False, metadata={"static": True}
-    )
-    _detailed = True
-    _label = "memetic"
+
+    _settings: ClassVar[DescentSettings]
+    _reads, _label = "slopes", "memetic"
+    _answer = leader_as_answer
 
     def __post_init__(self) -> None:
         patience = None if self.patience is None else whole("patience", self.patience)
@@ -138,62 +139,44 @@ class Memetic(Method):
         # The optimizer itself is new at each call, and as a static field would compile each time.
         return evolve(self, descent=None, _settings=settings)
 
-    def _evaluations(self) -> int:
-        return self._settings.slots * self._settings.stencil.size
+    @property
+    def _size(self) -> int:
+        return self._settings.slots
 
-    def _place(self, draws: Draws, problem: Objective, x: Array) -> Array:
-        return starts.spread(draws, Frame.of(problem), self._settings.fitting, x)
+    def _stages(self, ahead: bool) -> tuple[Stage, ...]:
+        return tuple(map(self._settings.stencil.stage, super()._stages(ahead)))
 
-    def _start(
-        self, draws: Draws, problem: Objective, points: Points, details: Details | None
-    ) -> Swarm:
-        first, details = tree.map(lambda a: a[: self._settings.slots], (points, details))
-        descents = batch.begin(first, details, self._settings.optax)
-        leader, zero = points.best(), jnp.int32(0)
-        progress, fresh = jnp.ones_like(descents.level), ~descents.done
-        memory = MemeticMemory(
-            descents, descents.steps, progress, fresh, StoppingEvidence(leader, zero, zero)
-        )
-        return Swarm(points.x, jnp.zeros_like(points.x), points, leader, memory)
+    def _place(self, context: Context, x: Array) -> Array:
+        return starts.spread(context._draws, Frame.of(context._problem), self._settings.fitting, x)
 
-    def _moves(self, problem: Objective, ahead: bool) -> tuple[Move, ...]:
-        (slots, stencil, fitting, optax), frame = self._settings, Frame.of(problem)
-        return (stencil.supply(_MemeticMove(frame, fitting, slots, optax), frame),)
-
-    def _converged(self, swarm: Swarm) -> Array | None:
+    def _converged(self, state: MemeticState) -> Array | None:
         patience = self.patience or (_FIT_PATIENCE if self._settings.fitting else None)
         if patience is None:
             return None
-        best, ended, confirmed = swarm.memory.evidence
+        best, ended, confirmed = state.evidence
         enough = min(patience * len(best.x), LARGEST_COUNT)
         ended = jnp.where(best.fun < jnp.inf, ended, ended // _PATIENCE_WITH_FAILURES)
         return (ended >= enough) | (ended >= enough // _CONFIRMED_SPEEDUP) & (
             confirmed >= _CONFIRMATIONS
         )
 
+    def init(self, context: Context, points: Points) -> MemeticState:
+        first, details = tree.map(lambda a: a[: self._size], (points, context._details))
+        descents = begin(first, details, self._settings.optax)
+        leader, zero = points.best(), jnp.int32(0)
+        slots = descents, descents.steps, jnp.ones_like(descents.level), ~descents.done
+        return MemeticState(points.x, points, leader, *slots, StoppingEvidence(leader, zero, zero))
 
-@dataclasses.dataclass(frozen=True)
-class _MemeticMove:
-    """A step in each of `size` slots. Slot `i` serves particles `i`, `i + size`, ... in turn."""
+    def ask(self, context: Context, state: MemeticState) -> tuple[Array, MemeticState]:
+        """A step in each slot. Slot `i` serves particles `i`, `i + slots`, ... in turn."""
+        return state.descents.trial, state
 
-    frame: Frame
-    fitting: bool
-    size: int
-    optax: OptaxDescent | None
-    at_once = True
-    reads = "slopes"
-
-    def propose(self, turn: Turn, swarm: Swarm, cursor: Array) -> tuple[Swarm, Array]:
-        return swarm, swarm.memory.descents.trial
-
-    def accept(
-        self, turn: Turn, swarm: Swarm, cursor: Array, points: Points, details: Details
-    ) -> tuple[Swarm, int]:
-        descents, rounds, progress, fresh, evidence = swarm.memory
-        count = len(swarm.position)
-        descents = barrier(batch.advance(self.frame, descents, points, details, self.optax))
-        leader = swarm.leader.improved_by(points.best())
-        position, personal = self._credited(swarm, rounds, points)
+    def tell(self, context: Context, state: MemeticState, points: Points) -> MemeticState:
+        *_, descents, rounds, progress, fresh, evidence = state
+        count, frame = self.particles, Frame.of(context._problem)
+        descents = barrier(advance(context, descents, points, self._settings.optax))
+        leader = state.leader.improved_by(points.best())
+        position, personal = self._credited(state, rounds, points)
 
         # A descent ends at its minimum, or when it gains too slowly to catch the leader.
         feasible = True if leader.violation is None else leader.violation == 0
@@ -209,36 +192,36 @@ class _MemeticMove:
 
         # A slot whose descent has ended starts one for its next particle.
         rounds += ended.astype(jnp.int32)
-        turns = rounds * self.size + jnp.arange(self.size, dtype=jnp.int32)
+        turns = rounds * self._size + jnp.arange(self._size, dtype=jnp.int32)
         x, afresh = starts.draw(
-            turn.draws, self.frame, self.fitting, personal, leader, turns % count
+            context._draws, frame, self._settings.fitting, personal, leader, turns % count
         )
-        if self.size < count:
+        if self._size < count:
             # Each particle's first descent is from its starting point, which may be the user's.
             x = select(turns < count, pick(personal.x, turns % count), x)
             afresh |= turns < count
         fresh = jnp.where(ended, afresh, fresh)
-        memory = MemeticMemory(descents.restarted(ended, x), rounds, progress, fresh, evidence)
-        return Swarm(position, swarm.velocity, personal, leader, memory), self.size
+        slots = descents.restarted(ended, x), rounds, progress, fresh
+        return MemeticState(position, personal, leader, *slots, evidence)
 
     def _decay(self, descents: Descent, gain: Array) -> Array | float:
         """The weight of the past in each descent's progress."""
-        if self.optax is None:
+        if (optax := self._settings.optax) is None:
             return _DECAY
-        if not self.optax.has_line_search:
+        if not optax.has_line_search:
             return _FIRST_ORDER_DECAY
         # The points that a line search rejects on its way are not held against it.
-        return jnp.where(self.optax.searching(descents) & (gain == 0), 1, _DECAY)
+        return jnp.where(optax.searching(descents) & (gain == 0), 1, _DECAY)
 
-    def _credited(self, swarm: Swarm, rounds: Array, points: Points) -> tuple[Array, Points]:
+    def _credited(self, state: MemeticState, rounds: Array, points: Points) -> tuple[Array, Points]:
         """The positions and personal bests, once each slot's point has gone to its particle."""
-        count = len(swarm.position)
-        if self.size == count:
-            return points.x, swarm.personal.improved_by(points)
-        places, slots = jnp.divmod(jnp.arange(count, dtype=jnp.int32), self.size)
-        served, points = pick(rounds, slots) % (count // self.size) == places, points.take(slots)
-        personal = swarm.personal.improved_by(points.only(served))
-        return select(served, points.x, swarm.position), personal
+        count = len(state.position)
+        if self._size == count:
+            return points.x, state.personal.improved_by(points)
+        places, slots = jnp.divmod(jnp.arange(count, dtype=jnp.int32), self._size)
+        served, points = pick(rounds, slots) % (count // self._size) == places, points._pick(slots)
+        personal = state.personal.improved_by(points.only(served))
+        return select(served, points.x, state.position), personal
 
 
 def _updated_evidence(

@@ -3,7 +3,7 @@
 An optimizer is a pair of closures, so two calls of `optax.adam(1e-3)` give unequal objects. What
 they close over is equal, though, and that is what they are known by here.
 
-A line search calls the objective from inside `update`, but a move may only propose points. So the
+A line search calls the objective from inside `update`, but a method may only ask for points. So the
 search is given a stand-in, which knows the points that have been evaluated and calls any other one
 perfect. The search stops at the first such point, and that is the next trial. Once it has been
 evaluated, the same update is replayed, until it ends at a point that is known. Optax thus takes the
@@ -16,6 +16,7 @@ Polyak's switching subgradient method.
 import dataclasses
 import hashlib
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from numbers import Number
@@ -30,7 +31,7 @@ from jax import Array, lax
 from jaxpso.core.linalg import product
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve, select
-from jaxpso.core.reach import MOST_OBJECTS, parts
+from jaxpso.core.reach import parts, walk
 from jaxpso.core.types import PyTree
 from jaxpso.methods.memetic.descent import Descent, Frame, epsilon, finite
 from jaxpso.problems.box import Box, TreeLayout
@@ -77,18 +78,15 @@ def optimizer_label(optimizer: GradientTransformation) -> str:
     return f"{'+'.join(names) or 'optax'} #{optimizer_digest(optimizer)}"
 
 
-def _walk(root: object) -> Iterator[object]:
-    """All that is within reach, depth first, each followed by the number of its parts."""
-    waiting, seen = [root], dict[int, object]()
-    while waiting and len(seen) < MOST_OBJECTS:
-        yield (item := waiting.pop())
-        if not isinstance(item, _PLAIN) and id(item) not in seen:
-            seen[id(item)] = item
-            yield len(held := _parts(item))
-            waiting += reversed(held)
+def _walk(optimizer: GradientTransformation) -> Iterator[object]:
+    """All that is within reach, first part first, each followed by the number of its parts."""
+    for item, count in walk(optimizer, lambda item: _parts(item)[::-1], deepest=math.inf):
+        yield from [item] if count is None or isinstance(item, _PLAIN) else [item, count]
 
 
 def _parts(item: object) -> list[object]:
+    if isinstance(item, _PLAIN):
+        return []
     if isinstance(item, type):  # A class may serve as a holder of settings.
         return [*parts(item, thorough=True), *(a for a in vars(item).values() if np.isscalar(a))]
     if not isinstance(item, FunctionType) and hasattr(item, "__wrapped__"):  # By `jax.jit`.

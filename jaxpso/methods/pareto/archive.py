@@ -86,7 +86,7 @@ class ParetoArchive(NamedTuple):
     @classmethod
     def empty(cls, places: int, like: Points) -> "ParetoArchive":
         """An archive for such points. Its empty places lie at the first of them."""
-        members = like.take(jnp.zeros(places, jnp.int32)).only(jnp.zeros((), bool))
+        members = like._pick(jnp.zeros(places, jnp.int32)).only(jnp.zeros((), bool))
         return cls(members, jnp.int32(0), jnp.int32(0))
 
     def after_duels(
@@ -97,7 +97,7 @@ class ParetoArchive(NamedTuple):
         That is the selection of GDE3 (Kukkonen and Lampinen, 2005). It keeps the offspring of one
         good point from filling the archive.
         """
-        old = self.members._replace(x=None).take(parents)
+        old = self.members._replace(x=None)._pick(parents)
         wins, loses = (trials.fun <= old.fun).all(axis=1), (old.fun <= trials.fun).all(axis=1)
         if old.violation is not None:
             alike = trials.violation == old.violation
@@ -132,7 +132,7 @@ class ParetoArchive(NamedTuple):
         place, order = jnp.where(kept, place, places), jnp.zeros(places, jnp.int32)
         order = order.at[place].set(numbers, mode="drop")
         held = jnp.minimum(jnp.stack([front & kept, kept]).sum(axis=1, dtype=jnp.int32), places)
-        members = both.take(barrier(order)).only(numbers[:places] < held[1])
+        members = both._pick(barrier(order)).only(numbers[:places] < held[1])
         gain = jnp.where((kept & (ranks < size))[:count], 1 + dominated, 0)
         return ParetoArchive(members, *held), gain
 

@@ -15,8 +15,8 @@ from jax import Array
 from jaxpso.core.checks import warn
 from jaxpso.core.pytree import Opaque, evolve
 from jaxpso.core.types import PyTree
-from jaxpso.methods.evaluation import measure_slopes
 from jaxpso.problems.data import as_array, named_arrays
+from jaxpso.problems.evaluation import measure_slopes
 from jaxpso.problems.functions import residual_vector
 from jaxpso.problems.problem import Problem, cast, one_of_batch
 from jaxpso.runtime.hardware import Hardware

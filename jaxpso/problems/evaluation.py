@@ -26,7 +26,7 @@ _Measured = tuple[Array, Array | None, Details]
 def evaluate(
     problem: Objective, draws: Draws, x: Array, first: ArrayLike, reads: str | None = None
 ) -> tuple[Points, Details | None]:
-    """Score flat points, which follow `first` others in this iteration, for a move that `reads`."""
+    """Score flat points that follow `first` others in this iteration, for a stage that `reads`."""
     keys = noise_keys(problem, draws, len(x), first)
     measure: Callable[..., tuple[PyTree, ...]] = (
         problem._score if reads is None else problem._measure
