@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import own
 from helpers import TESTS
 from recipe import Extrapolation
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -109,6 +110,7 @@ def afar(x):
 OPEN = {"bounds": [(None, None), (-2, None), (None, 20)], "x0": [0, 1, 2]}
 ADAM = jaxpso.Memetic(descent=optax.adam(0.1))
 RECIPE = jaxpso.PSO(local_search=Extrapolation())
+RECORDS = ["successes", {"spread": lambda swarm: swarm.position.std()}]
 
 PROMISED = {
     "riw-pso": paper("riw-pso"),
@@ -194,6 +196,7 @@ CHECKPOINTS = {
     "small": (call(steps, max_evaluations=30, constraints=OUTSIDE, history=True), 4),
     "adaptive-host": (call(hosted(steps), method="adaptive", iterations=20, history=True), 3),
     "recipe": (call(ripples, method=RECIPE, iterations=25, history=True), 5),
+    "own": (call(ripples, method=own.SWARM, iterations=25, history=True, record=RECORDS), 5),
 }
 # These samples hold revision 1 of "auto", so their searches start afresh, and are not recorded.
 REVISED_CHECKPOINTS = {

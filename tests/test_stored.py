@@ -10,6 +10,7 @@ import shutil
 import golden
 import jax
 import numpy as np
+import own
 import pandas as pd
 import pytest
 from golden import DATA
@@ -18,7 +19,7 @@ from helpers import Spy
 import jaxpso
 
 BOOTH = jaxpso.benchmark("booth")
-QUICK = {"noisy", "host", "recipe"}
+QUICK = {"noisy", "host", "recipe", "own"}
 
 
 def names(samples):
@@ -31,10 +32,14 @@ def test_a_checkpoint_goes_on_from_its_state(name, tmp_path):
     path = shutil.copy(golden.checkpoint_sample(name), tmp_path)
     with np.load(path) as stored:
         history = stored["history"]
+        records = {n.removeprefix("record."): stored[n] for n in stored if n.startswith("record.")}
     result = call(checkpoint=path, callback=lambda now: seen.append(now.runs.nit.max()))
     assert seen == list(range(stop + 1, result.runs.nit.max() + 1))
     whole = result.runs.history.reshape(len(history), -1)
     np.testing.assert_array_equal(whole[:, : stop + 1], history)
+    assert records.keys() == result.runs.records.keys()
+    for label, values in records.items():
+        np.testing.assert_array_equal(result.runs.records[label][:, : stop + 1], values)
     assert (whole[:, -1] != history[:, -1]).any(), "the record would show nothing"
     golden.assert_as_recorded(result, "current", f"resumed-{name}")
 
@@ -248,6 +253,27 @@ def test_a_sweep_of_the_released_recipe_goes_on_from_its_snapshot(tmp_path, monk
     fresh = jaxpso.sweep(problem, golden.RECIPE, **options)
     monkeypatch.delattr("jaxpso.runtime.program.Program.start")
     pd.testing.assert_frame_equal(jaxpso.sweep(problem, golden.RECIPE, out=out, **options), fresh)
+
+
+def own_sweep(out=None, method=None, runs=2):
+    options = {"iterations": 12, "dtype": "float64", "record": ["diversity"], "out": out}
+    return jaxpso.sweep(BOOTH, method or own.Comma(), runs=runs, **options)
+
+
+def test_a_sweep_of_a_users_method_goes_on_from_its_snapshot(tmp_path, monkeypatch):
+    """The sample has run 0 of this call, and run 1 cut off after an iteration."""
+    out, fresh = shutil.copytree(DATA / "sweep-4", tmp_path / "sweep"), own_sweep()
+    monkeypatch.delattr("jaxpso.runtime.program.Program.start")
+    pd.testing.assert_frame_equal(own_sweep(out), fresh)
+
+
+def test_a_stored_sweep_still_knows_its_method_from_an_edited_one(tmp_path):
+    class Comma(own.Comma):
+        def tell(self, context, state, points):
+            return super().tell(context, state, points) | {"sigma": state["sigma"]}
+
+    with pytest.raises(ValueError, match="the code of Comma has changed"):
+        own_sweep(shutil.copytree(DATA / "sweep-4", tmp_path / "sweep"), Comma())
 
 
 def unpickled(name):

@@ -1,5 +1,7 @@
 import sys
 
+import own
+import pandas as pd
 import pytest
 
 import jaxpso
@@ -104,6 +106,18 @@ def test_run_and_tune_on_the_users_functions(capsys):
 
 
 @pytest.mark.usefixtures("model")
+def test_sweep_with_the_users_classes():
+    methods = ["--methods", f"{own.__file__}:DE", "own:Cauchy", "--record", "diversity"]
+    command = "sweep booth --grid f=0.3,0.7 --iterations 4 --runs 2 --out s"
+    assert main([*command.split(), *methods]) == 0
+    options = {"grid": {"f": [0.3, 0.7]}, "record": ["diversity"], "iterations": 4, "runs": 2}
+    swarm = jaxpso.PSO(local_search=own.Cauchy())
+    table = jaxpso.sweep(jaxpso.benchmark("booth"), [own.DE(), swarm], **options)
+    assert len(table) == 6
+    pd.testing.assert_frame_equal(jaxpso.load("s"), table)
+
+
+@pytest.mark.usefixtures("model")
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -113,6 +127,7 @@ def test_run_and_tune_on_the_users_functions(capsys):
         ("run my_model:bowl", "needs bounds"),
         ("run my_model:bowl --bounds 0:1 0:1 --dims 3", "does not fit"),
         ("run my_model:bwl", "Did you mean 'bowl'"),
+        ("run sphere --method my_model:bowl", "method"),
         ("run nowhere:bowl", "Cannot import"),
         ("sweep sphere --out x --grid c1=0.5:2", "How many values"),
         ("sweep sphere --out x --grid c1=log:0:2:3", "above 0"),
