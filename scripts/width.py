@@ -1,13 +1,13 @@
 """Score `Auto(width=...)` by steps rather than by evaluations, and time the method's own work.
 
     pip install '.[peers]'
-    python scripts/width.py bbob --widths 8 64 512 4096 --instances 7
+    python scripts/width.py bbob --widths 8 64 512 4096
     python scripts/width.py bbob --widths 4096 --ablation no-newton
     python scripts/width.py cec2017 --widths 64 512 4096
     python scripts/width.py time
 
 A share is of the 51 targets from 1e2 to 1e-8 above the optimum, with one run on each function, in
-float64. The method was developed on BBOB's instance 101.
+float64. The method was developed on BBOB's instances from 101.
 """
 
 import argparse
@@ -82,7 +82,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=["bbob", "cec2017", "time"])
     parser.add_argument("--widths", type=int, nargs="+", default=[8, 64, 512, 4096])
-    parser.add_argument("--instances", type=int, nargs="+", default=[7])
+    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     parser.add_argument("--ablation", choices=ABLATIONS, nargs="+", default=["none"])
     options = parser.parse_args()
     if options.what == "time":

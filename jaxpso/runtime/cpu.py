@@ -72,7 +72,8 @@ def step_options(device: Device) -> Options:
     """For one small step between two batches on the host, which should stay on one thread.
 
     The schedule that saves memory has kernels reuse each other's buffers, so that few of them are
-    ready at once. See `chained` for why that matters.
+    ready at once. See `chained` for why that matters. XLA's private annotation for merging the
+    kernels into one would halve the cost, but on some programs it aborts the process.
     """
     if device.platform != "cpu":
         return {}

@@ -1,4 +1,7 @@
-"""What `Auto(width=...)` runs: searches that share each batch, and nothing but the best point."""
+"""What `Auto(width=...)` runs: searches that share each batch, and nothing but the best point.
+
+A swarm with CLUS is not among them, since it gains nothing from a share of the batch.
+"""
 
 import itertools
 import math

@@ -95,7 +95,7 @@ class ParetoArchive(NamedTuple):
         """If duels are `held`, a trial or its parent is out if the other is at least as good.
 
         That is the selection of GDE3 (Kukkonen and Lampinen, 2005). It keeps the offspring of one
-        good point from filling the archive.
+        good point from filling the archive, which pays most under constraints.
         """
         old = self.members._replace(x=None)._pick(parents)
         wins, loses = (trials.fun <= old.fun).all(axis=1), (old.fun <= trials.fun).all(axis=1)

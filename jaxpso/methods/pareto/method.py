@@ -88,9 +88,8 @@ class ParetoSwarm(Search):
         planned = context.iterations if self.budgeted else _USUAL_ITERATIONS
         youth = jnp.maximum(1 - context.iteration.astype(dtype) / jnp.asarray(planned, dtype), 0)
         pool = jnp.minimum(archive.filled, jnp.maximum(archive.front, self._least_pool))
-        parents, x = Breeder(draws, self.variables, archive, pool.astype(dtype), youth).trials(
-            kinds
-        )
+        breeder = Breeder(draws, self.variables, archive, pool.astype(dtype), youth)
+        parents, x = breeder.trials(kinds)
         return self.confine(draws, x), FrontState(archive, shares, kinds, parents)
 
     def tell(self, context: Context, state: FrontState, points: Points) -> FrontState:
