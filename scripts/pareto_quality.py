@@ -2,7 +2,7 @@
 
     pip install '.[peers]'
     python scripts/pareto_quality.py development held-out --cache fronts
-    python scripts/pareto_quality.py ablation --cache fronts
+    python scripts/pareto_quality.py ablation --runs 10
 
 pymoo runs NSGA-II and SMS-EMOA, or from five objectives NSGA-II and NSGA-III, with its default
 operators. Objectives are scaled so that the best front of all runs together spans the unit cube,
@@ -12,7 +12,6 @@ and the reference point is 1.1. `--cache` keeps pymoo's fronts, which take most 
 import argparse
 import contextlib
 import functools
-import re
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -23,7 +22,7 @@ import numpy as np
 from benchmark import header, row
 from pareto_problems import DEVELOPMENT, HELD_OUT, Case
 from scipy.optimize import NonlinearConstraint
-from scipy.stats import rankdata
+from scipy.stats import mannwhitneyu, rankdata
 
 import jaxpso
 from jaxpso.methods.pareto import archive, trials
@@ -31,8 +30,6 @@ from jaxpso.tracing import compat
 
 BUDGET, SIZE, REFERENCE = 20_000, 100, 1.1
 SUITES = {"development": DEVELOPMENT, "held-out": HELD_OUT}
-# The ablation's problems have few shapes between them, since each variant compiles anew.
-ABLATED = r"zdt4|zdt1-|uf[124]|biobj(7|15|39|46|55)-|dtlz[234]-m3(-s|-r|$)"
 Fronts = dict[str, list[np.ndarray]]
 
 
@@ -104,15 +101,15 @@ def peers(name: str, case: Case, options: Any) -> Fronts:
     return {m: [front(m, seed) for seed in range(options.peer_runs)] for m in methods}
 
 
-def hypervolumes(fronts: Fronts) -> np.ndarray:
-    """The mean over each contender's runs."""
+def hypervolumes(fronts: Fronts) -> list[np.ndarray]:
+    """Those of each contender's runs."""
     best = moocore.filter_dominated(np.vstack([f for runs in fronts.values() for f in runs]))
     low, span = best.min(axis=0), np.ptp(best, axis=0)
 
     def volume(f: np.ndarray) -> float:
         return moocore.hypervolume((f - low) / span, [REFERENCE] * len(low)) if len(f) else 0
 
-    return np.array([np.mean(list(map(volume, runs))) for runs in fronts.values()])
+    return [np.array(list(map(volume, runs))) for runs in fronts.values()]
 
 
 def compare(suite: str, options: Any) -> None:
@@ -121,7 +118,7 @@ def compare(suite: str, options: Any) -> None:
     for name, make in SUITES[suite].items():
         case = make()
         ours = {"pareto": by_jaxpso(case, options.runs)}
-        table.append(hypervolumes(ours | peers(name, case, options)))
+        table.append([runs.mean() for runs in hypervolumes(ours | peers(name, case, options))])
         row(name, *map("{:.5f}".format, table[-1]))
     ranks = rankdata(-np.array(table), axis=1)
     row("mean rank", *ranks.mean(axis=0))
@@ -146,19 +143,25 @@ def variants() -> dict[str, Any]:
 
 
 def ablate(options: Any) -> None:
-    cases = {name: make() for name, make in DEVELOPMENT.items() if re.match(ABLATED, name)}
-    fronts = {name: peers(name, case, options) for name, case in cases.items()}
+    cases = {name: make() for name, make in (DEVELOPMENT | HELD_OUT).items()}
+    fronts: dict[str, Fronts] = {name: {} for name in cases}
     for label, patch in (patches := variants()).items():
         for clear in (jax.clear_caches, *compat.TRACE_CACHES):
             clear()
         with patch:
             for name, case in cases.items():
                 fronts[name][label] = by_jaxpso(case, options.runs)
-    table = np.array(list(map(hypervolumes, fronts.values())))
-    rival, ours = table[:, :2].max(axis=1), table[:, 2:]
-    header(f"{len(cases)} problems", "variant", "mean rank", "mean hypervolume", "ahead of both")
-    for label, ranks, volumes in zip(patches, rankdata(-ours, axis=1).T, ours.T, strict=True):
-        row(label, ranks.mean(), volumes.mean(), (volumes > rival).sum())
+    judge(fronts, list(patches)[1:])
+
+
+def judge(fronts: dict[str, Fronts], labels: list[str]) -> None:
+    """Compare each variant's runs with the whole method's, by Mann and Whitney's test at 5%."""
+    whole, *others = np.swapaxes(list(map(hypervolumes, fronts.values())), 0, 1)
+    header(f"{len(fronts)} problems", "variant", "mean change", "clearly better", "clearly worse")
+    for label, volumes in zip(labels, others, strict=True):
+        change = (volumes - whole).mean(axis=1)
+        clear = change[mannwhitneyu(volumes, whole, axis=1).pvalue < 0.05]
+        row(label, f"{change.mean():+.3f}", (clear > 0).sum(), (clear < 0).sum())
 
 
 def main() -> None:

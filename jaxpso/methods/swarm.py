@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +114,8 @@ class PSO(Algorithm):
         v = self.velocity(evolve(context, _call="velocity"), x, v, p, jnp.broadcast_to(g, x.shape))
         v = jnp.broadcast_to(guard.shaped(f"{name}.velocity", v, x.shape, x), x.shape)
 
-        v = barrier(clamp(v, *(box._lengthened(limit, x) for limit in self._velocity_limits(box))))
+        limits = self._limits or self._velocity_limits(box)
+        v = barrier(clamp(v, *(box._lengthened(limit, x) for limit in limits)))
         x, v = barrier(confine(self.boundary, box, x + v, v))
         position, velocity = _moved(context, (swarm.position, swarm.velocity), (x, v))
         return x, swarm._replace(position=position, velocity=velocity)
@@ -129,6 +130,7 @@ class PSO(Algorithm):
 
     _traced = ("inertia", "local_search")
     _answer = leader_as_answer
+    _limits: ClassVar[tuple[Array, Array] | None] = None
 
     def __post_init__(self) -> None:
         one_of("updating", self.updating, UPDATING)
@@ -182,13 +184,12 @@ class PSO(Algorithm):
         return self._with_searches(lambda s: s if s._count is None else s._padded(room, tiled))
 
     def _prepared(self, problem: Objective) -> Self:
-        return self._with_searches(lambda search: search._prepared(problem))
+        prepared = self._with_searches(lambda search: search._prepared(problem))
+        return evolve(prepared, _limits=self._velocity_limits(problem.box))
 
     def _stages(self, ahead: bool) -> tuple[Stage, ...]:
-        own, immediate = (
-            Stage(type(self).__name__, self.ask, self.tell),
-            self.updating != "deferred",
-        )
+        own = Stage(type(self).__name__, self.ask, self.tell)
+        immediate = self.updating != "deferred"
         if immediate:
             own = own._replace(size=self.particles, batch=1, repeats=True)
         elif not overrides(self, PSO, "ask"):

@@ -76,9 +76,6 @@ def migrated(template: State, columns: Columns) -> Columns:
         moved = flat.get(bare([_MOVED.get(field, field) for field in fields]), "")
         if (array := columns.get(".".join(fields), columns.get(moved))) is not None:
             found[name] = array
-    # The adaptive method kept its matrix untransposed.
-    if f"{_OLD}memory.median.idle" in columns and (name := f"{_NEW}memory.gaussian.shape") in found:
-        found[name] = found[name].swapaxes(1, -1)
     return found
 
 
