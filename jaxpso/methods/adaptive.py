@@ -55,8 +55,8 @@ class AdaptiveMemory(NamedTuple):
     """The state of the adaptive local search.
 
     Attributes:
-        gaussian: The distribution that the samples are drawn from. Its `shape` is kept transposed,
-            with a row for each variable, because a GPU can measure and scale rows in one kernel.
+        gaussian: The distribution that the samples are drawn from. Between iterations its `shape`
+            is transposed, because a GPU can measure and scale rows in one kernel.
         leader: How long the leader has gone without improving.
         median: How long the median sample has gone without improving.
         pairs: The samples while they wait for their scores, and otherwise None.
@@ -110,10 +110,9 @@ class AdaptiveCLUS(LocalSearch):
 
         refit = memory.median.idle >= self.patience
         fresh = MAES.at(g, _SPREAD * _spread(swarm.personal.x - g[None], width))
-        gaussian = barrier(select(refit, fresh, memory.gaussian), gpu=True)
+        gaussian = barrier(_transposed(barrier(select(refit, fresh, memory.gaussian), gpu=True)))
         # The name of a draw is part of the random stream, which a seed must keep.
-        z = context.normal("valley", ((self.samples + 1) // 2, context.dims))
-        pairs = _transposed(gaussian).pairs(z)
+        pairs = gaussian.pairs(context.normal("valley", ((self.samples + 1) // 2, context.dims)))
         lower, upper = box.lower[None], box.upper[None]
         samples = gaussian.mirrored(pairs, box._lengthened(unit, gaussian.centre))[: self.samples]
         trials = [
@@ -161,7 +160,7 @@ def _learnt(gaussian: MAES, pairs: Pairs, ranks: Array, width: Array) -> MAES:
     d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (dims + 1)) - 1)
     c_1, c_mu = shape_rates(dims, mu_eff, 1 if gaussian.shape.ndim == 2 else diagonal_speed(dims))
     rates = Rates(c_sigma, c_1, min(1 - c_1, c_mu))
-    new = _transposed(_transposed(gaussian).adapted(pairs, ranks, width, rates))
+    new = _transposed(gaussian.adapted(pairs, ranks, width, rates))
     # A path longer than a random walk's calls for longer steps, up to the width of the box.
     excess = jnp.linalg.norm(new.path) / expected_length(dims) - 1
     shape = barrier(new.shape * barrier(jnp.exp(jnp.minimum(c_sigma / d_sigma * excess, 1))))
@@ -170,7 +169,7 @@ def _learnt(gaussian: MAES, pairs: Pairs, ranks: Array, width: Array) -> MAES:
 
 
 def _transposed(gaussian: MAES) -> MAES:
-    return gaussian._replace(shape=barrier(gaussian.shape.T))
+    return gaussian._replace(shape=gaussian.shape.T)
 
 
 def _least(values: Array) -> Array:
