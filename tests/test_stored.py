@@ -177,7 +177,8 @@ def test_format_1_still_loads_and_resumes(tmp_path):
         return jaxpso.sweep(problem, "r-pso-clus", grid=grid, dtype="float64", **options), seen
 
     again, seen = resume()
-    pd.testing.assert_frame_equal(again, table, check_exact=True)
+    # Format 1 did not store the optimum.
+    pd.testing.assert_frame_equal(again.drop(columns="optimum"), table, check_exact=True)
     assert len(seen) <= CHECKS
 
     lost = min(out.glob("*.parquet"))
@@ -185,7 +186,7 @@ def test_format_1_still_loads_and_resumes(tmp_path):
     assert len(rows) == 2
     lost.unlink()
     mended, seen = resume()
-    pd.testing.assert_frame_equal(mended, table, rtol=1e-9)
+    pd.testing.assert_frame_equal(mended, again, rtol=1e-9)
     # Padding may evaluate a few spare trials, but the stored rows would be a hundred points each.
     assert rows["nfev"].sum() - 50 < len(seen) < rows["nfev"].sum() + 50
     assert len(pd.read_parquet(out)) == 4

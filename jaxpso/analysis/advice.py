@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import pandas as pd
 
 from jaxpso.analysis.comparison import Finalists
-from jaxpso.analysis.drawing import text
-from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns
-from jaxpso.tuning.paired import losses
+from jaxpso.analysis.drawing import problem_name, text
+from jaxpso.analysis.reading import PROBLEM, numbered, setting_columns
+from jaxpso.analysis.summary import ranked
+from jaxpso.tuning.paired import losses, signs
 
 _SMALL_SHARE = 0.02
 _UNLIKE_COSTS = 1.2
 # In a random design, this share of the values at either end is the edge.
 _EDGE = 0.05
+_MOST_DEFEATS = 3
 
 
 def advise(
@@ -40,14 +43,20 @@ def advise(
         same += "Try harder problems or a smaller budget."
         return [same, *_cautions(table, ranking)]
     best = ranking.iloc[0]
+    opening = f"Best: {_named(ranking, settings)}."
+    if (level := (ranking["mean_rank"] == best["mean_rank"]).sum()) > 1:
+        opening = (
+            f"{level:,} settings share the first place, among them {_named(ranking, settings)}."
+        )
     choice = (
-        f"Best: {_named(ranking, settings)}. Its mean rank among {len(ranking):,} settings is "
+        f"{opening} Its mean rank among {len(ranking):,} settings is "
         f"{best['mean_rank']:.1f} (95% interval {best['low']:.1f} to {best['high']:.1f})."
     )
     # Where nothing can be told apart, the best's place in the grid means nothing.
     edges: Iterable[str] = [] if ranking["tied"].all() else _edges(ranking, settings)
     certainty = _certainty(ranking, settings, table["run"].nunique())
-    return [choice, certainty, *_what_matters(shares), *edges, *_cautions(table, ranking)]
+    findings = *_defeats(table, ranking, settings), *_what_matters(shares), *edges
+    return [choice, certainty, *findings, *_cautions(table, ranking)]
 
 
 def count(number: float, noun: str) -> str:
@@ -71,7 +80,7 @@ def _certainty(ranking: pd.DataFrame, settings: list[str], runs: int) -> str:
     if runs == 1:
         return "That may be luck: one run of each setting cannot show how runs vary. Add runs."
     if len(tied) == 1:
-        return "That is no luck: it beats every other setting on these problems, at the 95% level."
+        return "No other setting is tied with it in mean rank on these problems, at the 95% level."
     if len(tied) == len(ranking):
         return (
             f"That may be luck: with {runs:,} runs, all the settings are tied with it. Add runs, "
@@ -83,7 +92,37 @@ def _certainty(ranking: pd.DataFrame, settings: list[str], runs: int) -> str:
         spans = [_span(tied[name][1:].dropna()) for name in settings if ranking[name].nunique() > 1]
         others = f"{len(tied) - 1:,} others are tied with it ({'; '.join(filter(None, spans))})"
     worse = count(len(ranking) - len(tied), "setting")
-    return f"It beats {worse} beyond chance, but {others}. More runs may tell these apart."
+    return f"It ranks above {worse} beyond chance, but {others}. More runs may tell these apart."
+
+
+def _defeats(table: pd.DataFrame, ranking: pd.DataFrame, settings: list[str]) -> Iterator[str]:
+    """The problems on which the winner's mean is worse than every run of another setting."""
+    cells = ranked(table, "mean")
+    if (cells["runs"] == 1).all():
+        return
+    cells["sign"] = pd.Series(signs(table)).groupby(numbered(table, PROBLEM + settings)).first()
+    cells["worst_loss"] = cells["sign"] * cells["worst"]
+    rivals = cells.sort_values(["worst_loss", "rank"]).drop_duplicates(PROBLEM)
+    both = rivals.merge(cells.merge(ranking[settings][:1]), on=PROBLEM, suffixes=("", " own"))
+    behind = (both["sign"] * both["mean own"] > both["worst_loss"]) & (
+        both["rank own"] > both["rank"]
+    )
+    lost = both[behind & (both["success_rate own"] != 1)]
+    if lost.empty:
+        return
+    sizes = np.fmin(abs(lost["mean"]), abs(lost["mean own"]))
+    factors = abs(lost["mean own"] - lost["mean"]) / sizes
+    worst = lost.loc[factors.sort_values(ascending=False, kind="stable").index[:_MOST_DEFEATS]]
+    cases = [
+        f"on {problem_name(row['problem'], row['dims'])} its mean is {text(row['mean own'])}, "
+        f"against {text(row['mean'])} for {_named(worst, settings, place)}"
+        for place, (_, row) in enumerate(worst.iterrows())
+    ]
+    yield (
+        f"It loses clearly on {len(lost):,} of {count(len(rivals), 'problem')}, where its mean is "
+        f"worse than every run of another setting{', above all' * (len(lost) > len(worst))}: "
+        f"{'; '.join(cases)}."
+    )
 
 
 def _verdict(ranking: pd.DataFrame, settings: list[str], tuned: Finalists) -> str:
@@ -115,8 +154,8 @@ def _what_matters(shares: pd.DataFrame) -> Iterator[str]:
         if rest:
             sentence += f", then {listed([f'{row.setting} ({row.share:.0%})' for row in rest])}"
         if small := list(shares["setting"][~large]):
-            verb = "matters" if len(small) == 1 else "matter"
-            sentence += f". {listed(small)} hardly {verb} over the values tried"
+            verb = "shows" if len(small) == 1 else "show"
+            sentence += f". {listed(small)} {verb} little or no effect over the values tried"
         yield f"{sentence}."
 
 
@@ -147,6 +186,11 @@ def _edges(ranking: pd.DataFrame, settings: list[str]) -> Iterator[str]:
 def _cautions(table: pd.DataFrame, ranking: pd.DataFrame) -> Iterator[str]:
     if not table.attrs.get("complete", True):
         yield "The sweep is unfinished, so everything here is provisional."
+    if unresolved := table.attrs.get("unresolved"):
+        yield (
+            f"There is no success rate for {count(len(unresolved), 'problem')}, since float32 "
+            'cannot tell the threshold from the optimum. Sweep with dtype="float64".'
+        )
     problem = numbered(table, PROBLEM)
     if partial := (ranking["problems"] <= problem.max()).sum():
         yield (
@@ -173,4 +217,7 @@ def _cautions(table: pd.DataFrame, ranking: pd.DataFrame) -> Iterator[str]:
             "which favours the costly ones. For a fair contest, sweep with max_evaluations."
         )
     if failed := (losses(table) == float("inf")).sum():
-        yield f"{count(failed, 'run')} found no finite, feasible value. Their cells rank last."
+        yield (
+            f"{count(failed, 'run')} found no finite, feasible value. On each problem, a setting "
+            "with a larger share of such runs ranks lower."
+        )

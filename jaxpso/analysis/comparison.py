@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns
+from jaxpso.analysis.reading import PROBLEM, numbered, read_table, setting_columns
+from jaxpso.analysis.summary import final_values, penalized
 from jaxpso.core.checks import one_of
-from jaxpso.tuning.paired import Comparison, losses, median, signed_rank, signs
+from jaxpso.tuning.paired import Comparison, losses, median, signed_rank
 from jaxpso.tuning.tune import FIRST_RACED_RUN
 
 
@@ -37,20 +38,21 @@ def compare(
     Run `i` has the same random numbers on every problem, so over runs the evidence grows with
     the number of runs, and it takes about six to show anything, however many problems there are.
     """
-    setting_columns(table)
+    table = read_table(table)
+    table = table.assign(_loss=penalized(table))
     if over is None:
         over = "runs" if len(table[PROBLEM].drop_duplicates()) == 1 else "problems"
     by_run = one_of("over", over, ("problems", "runs")) == "runs"
     sides = [_means(_chosen(table, side), ["run"] * by_run) for side in (method, baseline)]
-    pairs = pd.concat(sides, axis=1, join="inner", keys=["ours", "theirs"]).fillna(np.inf)
+    pairs = pd.concat(sides, axis=1, join="inner", keys=["ours", "theirs"])
     if pairs.empty:
         raise ValueError(f"{method!r} and {baseline!r} have no {over} in common to compare.")
-    pairs = pairs.reset_index()
-    design = {"problem": numbered(pairs, PROBLEM), "run": pairs["run"]} if by_run else {}
+    ours, theirs, keys = pairs["ours"], pairs["theirs"], pairs.index.to_frame(index=False)
+    design = {"problem": numbered(keys, PROBLEM), "run": keys["run"]} if by_run else {}
+    sizes = np.maximum(ours["size"], theirs["size"])
+    test = signed_rank(ours["loss"], theirs["loss"], sizes=sizes, **design)
     return dataclasses.replace(
-        signed_rank(pairs["ours"], pairs["theirs"], **design),
-        median=median(pairs["ours"] * pairs["sign"]),
-        baseline_median=median(pairs["theirs"] * pairs["sign"]),
+        test, median=median(ours["value"]), baseline_median=median(theirs["value"])
     )
 
 
@@ -61,6 +63,8 @@ def _chosen(table: pd.DataFrame, side: str | Mapping[str, Any]) -> pd.DataFrame:
     wanted = {"method": side} if isinstance(side, str) else side
     for name in sorted(wanted, key=lambda name: name != "method"):
         column, value = table[one_of("column", name, table.columns)], wanted[name]
+        if pd.api.types.infer_dtype(column) == "string" and isinstance(value, int | float):
+            value = value if pd.isna(value) else str(value)
         matches = column.isna() if pd.isna(value) or column.isna().all() else column == value
         if not matches.any():
             one_of(name, value, map(str, column.unique()))
@@ -68,9 +72,10 @@ def _chosen(table: pd.DataFrame, side: str | Mapping[str, Any]) -> pd.DataFrame:
     return table
 
 
-def _means(table: pd.DataFrame, keys: list[str]) -> pd.Series:
-    runs = table[PROBLEM + keys].assign(sign=signs(table), loss=losses(table))
-    return runs.groupby([*PROBLEM, "sign", *keys], observed=True)["loss"].mean()
+def _means(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    loss = table["_loss"]
+    runs = table[PROBLEM + keys].assign(loss=loss, size=abs(loss), value=final_values(table))
+    return runs.groupby(PROBLEM + keys, observed=True).mean()
 
 
 class Finalists(NamedTuple):
@@ -90,6 +95,8 @@ class Finalists(NamedTuple):
 
 def finalists(table: pd.DataFrame, ranking: pd.DataFrame) -> Finalists | None:
     """None unless the table is that of one finished `tune`."""
+    if table["run"].dtype.kind not in "iu" or "status" not in table:
+        return None
     raced = (table["run"] >= FIRST_RACED_RUN).to_numpy()
     if raced.all() or not raced.any():
         return None
@@ -110,6 +117,6 @@ def finalists(table: pd.DataFrame, ranking: pd.DataFrame) -> Finalists | None:
 def _standings(runs: pd.DataFrame) -> pd.Series:
     """Each run's rank on its problem. As in `tune`, the quickest to reach the target is first."""
     hit = runs["status"] == "target"
-    keys = [runs["nfev"].where(hit, np.inf), losses(runs).mask(hit, 0), runs.get("violation", 0)]
+    keys = [runs["nfev"].where(hit, np.inf), losses(runs).mask(hit, 0), runs["violation"].fillna(0)]
     frame = pd.DataFrame(dict(enumerate(keys))).fillna(np.inf)
     return frame.groupby(list(frame)).ngroup().groupby(numbered(runs, PROBLEM)).rank()

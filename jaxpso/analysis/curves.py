@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpso.analysis.summary import PROBLEM, numbered
+from jaxpso.analysis.reading import PROBLEM, numbered
+from jaxpso.runtime.budget import resolves
 from jaxpso.solve.result import Result
 from jaxpso.tuning.paired import losses, signs
 
@@ -21,17 +22,41 @@ class Curve(NamedTuple):
 
 def of_table(table: pd.DataFrame, name: str = "history") -> list[Curve]:
     """A curve for each row. If the start's cost is unknown, it counts as one more iteration."""
+    if name in table and isinstance(table[name].iloc[0], str):
+        raise ValueError(
+            f"The column {name!r} holds text, as after a CSV file. Keep such tables as Parquet."
+        )
     if name not in table or not all(map(np.ndim, table[name])):
         raise _not_kept(name, [n for n in table if np.ndim(table[n].iloc[0]) and n != "x"])
-    starts = _attribute(table, "starts", ["method", *PROBLEM])
-    if "particles" in table:
-        swept = pd.to_numeric(table["particles"], errors="coerce").to_numpy(float, na_value=np.nan)
-        starts = np.where(np.isnan(swept), starts, swept)
-    starts = np.where(np.isnan(starts), table["nfev"] / table[name].map(len), starts)
-    return [
+    starts = table["start_nfev"]
+    for swept in table.columns.intersection(["particles", "width"]):
+        starts = pd.to_numeric(table[swept], errors="coerce").astype(float).fillna(starts)
+    starts = starts.fillna(table["nfev"] / table[name].map(len))
+    curves = [
         Curve(np.asarray(history), np.linspace(min(start, nfev), nfev, len(history)))
         for history, start, nfev in zip(table[name], starts, table["nfev"], strict=True)
     ]
+    if name != "history":
+        return curves
+    facts = signs(table), losses(table) == np.inf, table["violation"].notna()
+    return list(map(_only_feasible, curves, *facts))
+
+
+def _only_feasible(curve: Curve, sign: float, failed: bool, constrained: bool) -> Curve:
+    """A history with the worst value wherever the run is known to have had no feasible point.
+
+    The best feasible value never gets worse, so all before the last worsening was infeasible.
+    """
+    values = np.where(failed | np.isnan(curve.values), sign * np.inf, curve.values)
+    if constrained and len(worse := np.flatnonzero(sign * values[1:] > sign * values[:-1])):
+        values[: worse[-1] + 1] = sign * np.inf
+    return curve._replace(values=values.astype(np.result_type(curve.values, np.float32)))
+
+
+def require_evaluations(table: pd.DataFrame) -> None:
+    """Refuse a table that cannot be drawn against evaluations."""
+    if table["nfev"].hasnans:
+        raise ValueError("The column 'nfev' must give the evaluations of every run. Add it.")
 
 
 def of_result(result: Result, name: str = "history") -> list[list[Curve]]:
@@ -44,10 +69,17 @@ def of_result(result: Result, name: str = "history") -> list[list[Curve]]:
         history.shape[result.runs.nit.ndim :],
     )
     spent = result._start_nfev + result._iteration_nfev * np.arange(own[0])
-    return [
-        [Curve(run[: n + 1], spent[: n + 1]) for run, n in zip(runs, counts, strict=True)]
-        for runs, counts in zip(history.reshape(*steps.shape, *own), steps, strict=True)
-    ]
+    sign = -1 if result.runs._maximize else 1
+    failed = ((result.runs.violation > 0) | ~np.isfinite(result.runs.fun)).reshape(steps.shape)
+
+    def curve(values: np.ndarray, nit: int, failed: bool) -> Curve:
+        whole = Curve(values[: nit + 1], spent[: nit + 1])
+        return (
+            _only_feasible(whole, sign, failed, result._constrained) if name == "history" else whole
+        )
+
+    problems = zip(history.reshape(*steps.shape, *own), steps, failed, strict=True)
+    return [list(map(curve, *runs)) for runs in problems]
 
 
 def _not_kept(name: str, others: list[str]) -> ValueError:
@@ -66,20 +98,10 @@ def aligned(curves: list[Curve], x: str) -> tuple[np.ndarray, np.ndarray]:
     return common, np.stack([c.values[at] for c, at in zip(curves, places, strict=True)])
 
 
-def known_optima(table: pd.DataFrame) -> np.ndarray:
-    """Each row's optimum as its runs would compute it, or NaN if it is unknown."""
-    optima = _attribute(table, "optima", PROBLEM)
-    dtype = table.attrs.get("setup", {}).get("dtype", float)
-    if "history" in table and np.ndim(history := table["history"].iloc[0]):
-        dtype = np.result_type(np.asarray(history), np.float32)
-    return optima.astype(dtype).astype(float)
-
-
 def optima(table: pd.DataFrame) -> np.ndarray:
     """Each row's optimum. Where it is unknown, the best value in the table stands in."""
-    found = losses(table).replace(-np.inf, np.nan).groupby(numbered(table, PROBLEM))
-    known = known_optima(table)
-    return np.where(np.isnan(known), found.transform("min") * signs(table), known)
+    found = losses(table).groupby(numbered(table, PROBLEM)).transform("min") * signs(table)
+    return table["optimum"].fillna(found).to_numpy()
 
 
 def gap(values: Any, optimum: Any, sign: Any) -> np.ndarray:
@@ -90,18 +112,15 @@ def gap(values: Any, optimum: Any, sign: Any) -> np.ndarray:
 
 
 def first_hits(table: pd.DataFrame, best: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """For each row and target, the evaluations until it stayed that near `best`, or infinity."""
-    hits = []
-    for curve, optimum, sign in zip(of_table(table), best, signs(table), strict=True):
+    """For each row and target, the evaluations until it stayed that near `best`, or infinity.
+
+    No run reaches a target that its precision cannot tell from a known optimum.
+    """
+    hits, known = [], table["optimum"].fillna(0)
+    for curve, optimum, size, sign in zip(of_table(table), best, known, signs(table), strict=True):
         # Values rise while a run is on its way to the feasible region.
         later_worst = np.maximum.accumulate(gap(curve.values, optimum, sign)[::-1])
         reached = np.searchsorted(later_worst, targets, "right")
+        reached[~resolves(curve.values.dtype, size, targets)] = 0
         hits.append(np.append(np.inf, curve.evaluations[::-1])[reached])
-    return np.where((losses(table) < np.inf).to_numpy()[:, None], hits, np.inf)
-
-
-def _attribute(table: pd.DataFrame, name: str, columns: list[str]) -> np.ndarray:
-    """Each row's entry in `table.attrs[name]`, whose keys join these columns with slashes."""
-    entries, group = table.attrs.get(name, {}), numbered(table, columns)
-    keys = table[columns].iloc[np.unique(group, return_index=True)[1]].itertuples(index=False)
-    return np.array([entries.get("/".join(map(str, key))) for key in keys], float)[group]
+    return np.array(hits)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
-from jaxpso.analysis.summary import PROBLEM
+from jaxpso.analysis.reading import PROBLEM, UNKNOWN_DIMS
 
 _DECADES = 24
 _LOG_RATIO = 20
@@ -47,7 +47,12 @@ def title(table: pd.DataFrame) -> str:
     """The table's problem, or how many it has."""
     problems = table[PROBLEM].drop_duplicates()
     name, dims = problems.iloc[0]
-    return plain(f"{name}, {dims}-D") if len(problems) == 1 else f"{len(problems)} problems"
+    return plain(problem_name(name, dims)) if len(problems) == 1 else f"{len(problems)} problems"
+
+
+def problem_name(name: object, dims: float) -> str:
+    """A problem with its size, if that is known."""
+    return str(name) if dims == UNKNOWN_DIMS else f"{name}, {dims}-D"
 
 
 def letters_across(ax: Axes) -> int:
@@ -104,6 +109,19 @@ def _scale(values: Any) -> tuple[str, dict[str, float]]:
     threshold = 10.0 ** np.floor(np.log10(floor))
     decades = np.log10(sizes.max() / threshold)
     return "symlog", {"linthresh": threshold, "linscale": max(1, decades / 8)}
+
+
+def beyond(values: np.ndarray) -> tuple[float, float]:
+    """Two levels a little below and above all finite values, on the scale that suits those."""
+    if not (values := values[np.isfinite(values)]).size:
+        return -1, 1
+    low, high = values.min(), values.max()
+    if (name := _scale(values)[0]) == "linear":
+        margin = 0.15 * (high - low or abs(high) or 1)
+        return low - margin, high + margin
+    sizes = abs(values[values != 0])
+    factor = max(2, sizes.max() ** 0.1 / sizes.min() ** 0.1)
+    return low / factor if name == "log" else min(low, -sizes.min()) * factor, high * factor
 
 
 def scale_y(ax: Axes, values: Any) -> None:

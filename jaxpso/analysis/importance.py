@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from jaxpso.analysis.ranking import MOST_UNITS
-from jaxpso.analysis.summary import coded, setting_columns
+from jaxpso.analysis.reading import read_table, setting_columns
+from jaxpso.analysis.summary import coded
 
 _DEGREE = 8
 _INTERACTION_DEGREE = 3
@@ -29,6 +30,7 @@ def importance(table: pd.DataFrame) -> pd.DataFrame:
     could well have given is 0. They hold for the ranges that were swept, which may be a grid or a
     random design.
     """
+    table = read_table(table)
     rows = coded(table)
     design = table[setting_columns(table)][~rows["setting"].duplicated().to_numpy()]
     names = [name for name in design if design[name].nunique(dropna=False) > 1]
@@ -45,13 +47,26 @@ def _results(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
     The luck is kept run by run, because combinations that differ in an idle setting share it.
     """
+    # Problems are averaged run by run only with those that have as many runs.
+    runs = rows.groupby("problem")["run"].transform("nunique")
+    parts = [_over_problems(own) for _, own in rows.groupby(runs)]
+    totals = functools.reduce(lambda a, b: a.add(b, fill_value=0), parts).fillna(0)
+    weights = totals.pop("problems")
+    totals = totals.div(weights, axis=0)
+    totals -= totals.mean()
+    return totals.pop("mean").to_numpy(), totals.to_numpy()
+
+
+def _over_problems(rows: pd.DataFrame) -> pd.DataFrame:
+    """For each combination, the number of `problems`, and that times its `mean` and its luck."""
     problem = rows.groupby("problem")["loss"]
     percentile = (problem.rank() - 0.5) / problem.transform("size")
     runs = percentile.groupby([rows["setting"], rows["run"] % MOST_UNITS]).mean().unstack()
     runs -= runs.sub(runs.mean(axis=1), axis=0).mean()
     means, counts = runs.mean(axis=1), runs.count(axis=1)
     luck = runs.sub(means, axis=0).div(np.sqrt(counts * (counts - 1)), axis=0).fillna(0)
-    return (means - means.mean()).to_numpy(), (luck - luck.mean()).to_numpy()
+    both = pd.concat([luck.rename(columns=str), means.rename("mean")], axis=1)
+    return (both * problem.ngroups).assign(problems=problem.ngroups)
 
 
 def _terms(design: pd.DataFrame, names: list[str]) -> dict[frozenset[int], np.ndarray]:

@@ -8,6 +8,7 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 
 from jaxpso.analysis import drawing, summary
+from jaxpso.analysis.reading import PROBLEM, read_table, setting_columns
 from jaxpso.core.checks import one_of
 from jaxpso.tuning.paired import signs
 
@@ -25,11 +26,12 @@ def heatmap(
     all maps of a table share one scale. A setting with many values, as in a random design, is
     binned.
     """
+    table = read_table(table)
     cells = summary.ranked(table, "mean")
-    labels = summary.PROBLEM + summary.setting_columns(table)
+    labels = PROBLEM + setting_columns(table)
     if one_of("column", x, labels) == one_of("column", y, labels):
         raise ValueError(f"x and y are both {x!r}. Choose two different columns.")
-    sizes = cells.groupby(summary.PROBLEM, observed=True).size()
+    sizes = cells.groupby(PROBLEM, observed=True).size()
     if value is None:
         value = "mean" if len(sizes) == 1 else "rank"
     value = one_of("value", "mean" if value == "fun" else value, cells.columns.drop(labels))

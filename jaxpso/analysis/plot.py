@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from jaxpso.analysis import curves, drawing, summary
+from jaxpso.analysis.reading import PROBLEM, numbered, read_table, setting_columns
 from jaxpso.core.checks import one_of
 from jaxpso.solve.fronts.front import Front
 from jaxpso.solve.result import Result
@@ -36,20 +37,26 @@ def convergence(
     A line is the `"median"` of a cell's runs, with a band between the quartiles, or their `"mean"`.
     `x` is `"iterations"` or `"evaluations"`, which is the fair axis for methods of unlike cost.
     `y` may name one of `record=` instead. A record of several numbers has a line for each.
+    A run without a feasible value counts as the worst, so a line is missing where that decides it.
     """
     one_of("statistic", statistic, ("median", "mean"))
     one_of("x", x, ("iterations", "evaluations"))
     if isinstance(source, Result):
         cells = [(f"problem {i}", runs) for i, runs in enumerate(curves.of_result(source, y))]
     else:
-        keys = _varying(source, summary.PROBLEM)
+        source = read_table(source)
+        if x == "evaluations":
+            curves.require_evaluations(source)
+        keys = _varying(source, PROBLEM)
         cells = [
             (_name(cell), curves.of_table(source.iloc[at], y)) for cell, at in _cells(source, keys)
         ]
     cells = [line for cell in cells for line in _by_entry(*cell, y, len(cells) > 1)]
-    canvas, drawn = drawing.axes(ax), []
+    canvas, drawn, failures = drawing.axes(ax), [], False
     for name, runs in cells:
         steps, values = curves.aligned(runs, x)
+        if failed := (y == "history") * int(np.isinf(values[:, -1]).sum()):
+            name, failures = f"{name} ({failed} of {len(runs)} failed)", True
         with np.errstate(invalid="ignore", over="ignore"):
             middle = np.mean(values, 0, float) if statistic == "mean" else np.median(values, 0)
             band = drawing.finite(np.quantile(values, [0.25, 0.75], axis=0, method="nearest"))
@@ -65,7 +72,7 @@ def convergence(
         ylabel=drawing.plain(f"{statistic} {'best value' if y == 'history' else y}"),
         title="" if isinstance(source, Result) else drawing.title(source),
     )
-    if 1 < len(cells) <= _MOST_GROUPS:
+    if (len(cells) > 1 or failures) and len(cells) <= _MOST_GROUPS:
         drawing.legend(canvas, grow=ax is None)
     return canvas
 
@@ -99,9 +106,11 @@ def ecdf(table: pd.DataFrame, *, targets: Any = None, ax: Axes | None = None) ->
         raise ValueError(
             f"targets must be distances from the optimum, such as [1, 1e-4], not {targets!r}."
         )
+    table = read_table(table)
     cells = _cells(table, _varying(table, []))
     hits = curves.first_hits(table, curves.optima(table), levels)
-    problem, spent = summary.numbered(table, summary.PROBLEM), table["nfev"].to_numpy()
+    curves.require_evaluations(table)
+    problem, spent = numbered(table, PROBLEM), table["nfev"].to_numpy()
     first = min(hits.min(), spent.min())
     canvas = drawing.axes(ax)
     for cell, at in cells:
@@ -113,7 +122,7 @@ def ecdf(table: pd.DataFrame, *, targets: Any = None, ax: Axes | None = None) ->
         shown, style = np.isfinite(steps), drawing.line_style(canvas)
         canvas.step(steps[shown], share[shown], where="post", label=_name(cell), **style)
     title = drawing.title(table)
-    title += ", against the best found" * bool(np.isnan(curves.known_optima(table)).any())
+    title += ", against the best found" * table["optimum"].hasnans
     canvas.set(xscale="log", ylim=(0, 1.02), xlabel="evaluations", title=title)
     canvas.set_ylabel("share of targets reached")
     canvas.grid(alpha=0.25)
@@ -123,24 +132,33 @@ def ecdf(table: pd.DataFrame, *, targets: Any = None, ax: Axes | None = None) ->
 
 
 def box(table: pd.DataFrame, *, by: str | None = None, ax: Axes | None = None) -> Axes:
-    """Box plots of the final values: one for each cell, or for each value of the column `by`."""
-    keys = _varying(table, summary.PROBLEM)
+    """Box plots of the final values: one for each cell, or for each value of the column `by`.
+
+    Runs without a finite, feasible value count too. They lie on a line beyond the worst value.
+    """
+    table = read_table(table)
+    keys = _varying(table, PROBLEM)
     keys = keys if by is None else [one_of("column", by, table.columns)]
-    cells, finals = _cells(table, keys), drawing.finite(summary.final_values(table))
-    values = [finals[at] for _, at in cells]
+    cells, finals = _cells(table, keys), summary.final_values(table).to_numpy()
+    shown = np.clip(finals, *drawing.beyond(finals))
     ax = drawing.axes(ax, (min(1 + _BOX_INCHES * len(cells), 16), 4.8) if len(cells) > 7 else None)
-    ax.boxplot([group[~np.isnan(group)] for group in values], flierprops={"markersize": 3})
+    ax.boxplot([shown[at] for _, at in cells], flierprops={"markersize": 3})
+    for level in np.unique(shown[np.isinf(finals)]):
+        ax.axhline(level, color="crimson", linestyle=":", linewidth=1)
+        ax.text(0.01, level, "failed", color="crimson", transform=ax.get_yaxis_transform())
     # A label has a line for each value, and the axis names them once.
     labels = [
-        [*map(drawing.text, cell.values()), *[f"({failed} not finite)"] * bool(failed)]
-        for (cell, _), failed in zip(cells, [np.isnan(g).sum() for g in values], strict=True)
+        [*map(drawing.text, cell.values()), *[f"({failed} failed)"] * bool(failed)]
+        for (cell, _), failed in zip(
+            cells, [np.isinf(finals[at]).sum() for _, at in cells], strict=True
+        )
     ]
     room = drawing.letters_across(ax) // len(cells)
     if upright := room >= _FEWEST_LETTERS:
         labels = [[part for line in label for part in _wrapped(line, room)] for label in labels]
     names = [drawing.plain(("\n" if upright else ", ").join(label)) for label in labels]
     ax.set_xticks(range(1, len(names) + 1), names, rotation=0 if upright else 90, fontsize="small")
-    drawing.scale_y(ax, finals)
+    drawing.scale_y(ax, drawing.finite(finals))
     ax.set(xlabel=drawing.plain(" / ".join(keys)), ylabel="final value", title=drawing.title(table))
     return ax
 
@@ -152,13 +170,13 @@ def _wrapped(line: str, room: int) -> list[str]:
 
 def _varying(table: pd.DataFrame, also: list[str]) -> list[str]:
     """The columns that set the table's cells apart."""
-    labels = also + summary.setting_columns(table)
+    labels = also + setting_columns(table)
     return [name for name in labels if table[name].nunique(dropna=False) > 1] or ["method"]
 
 
 def _cells(table: pd.DataFrame, keys: list[str]) -> list[tuple[dict[str, Any], np.ndarray]]:
     """The values of `keys` that occur, each with the positions of its rows."""
-    cell = summary.numbered(table, keys)
+    cell = numbered(table, keys)
     if (count := cell.max() + 1) > _MOST_GROUPS:
         raise ValueError(
             f"{count} cells are too many to tell apart. Filter the table on {keys} first."

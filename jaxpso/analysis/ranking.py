@@ -5,18 +5,22 @@ Run `i` has the same random numbers in every cell, so a resample takes or leaves
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxpso.analysis.summary import coded, ranked, setting_columns
+from jaxpso.analysis.reading import read_table
+from jaxpso.analysis.summary import coded, mean_ranks
 
 # More runs than this are resampled in as many batches.
 MOST_UNITS = 200
 _RESAMPLES = (200, 1000)
 _WORK = 10_000_000
+# Resamples are taken a few at a time, with about this many numbers between them.
+_AT_ONCE = 2**20
 
 
 def draw_weights(runs: int, cells: int) -> np.ndarray:
@@ -26,44 +30,54 @@ def draw_weights(runs: int, cells: int) -> np.ndarray:
     return np.concatenate([np.ones((1, units), int), drawn])
 
 
-def resample(rows: pd.DataFrame, weights: np.ndarray, statistic: str) -> np.ndarray:
-    """The statistic of one problem's coded rows, as `(resamples, its settings in order)`.
+class _Cells:
+    """One problem's coded rows, ready to be resampled. `settings` are those that it has.
 
-    A cell that has none of a resample's runs keeps its own value.
+    `reach` has the least and the greatest rank that each of them has had so far.
     """
-    cell = np.unique(rows["setting"], return_inverse=True)[1]
-    unit, loss = rows["run"].to_numpy() % weights.shape[1], rows["loss"].to_numpy()
 
-    def total(values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((weights.shape[1], cell.max() + 1))
-        np.add.at(sums, (unit, cell), values)
-        # Unlike BLAS, einsum rounds every column alike, so equal cells stay equal.
-        return np.einsum("ru,uc->rc", weights.astype(float), sums)
-
-    counts = total(np.ones_like(loss))
-    with np.errstate(all="ignore"):
+    def __init__(self, rows: pd.DataFrame, units: int, statistic: str) -> None:
+        rows = rows.assign(unit=rows["run"] % units, count=1)
         if statistic == "mean":
-            values = total(np.where(np.isfinite(loss), loss, 0)) / counts
-            for infinity in (-np.inf, np.inf):
-                if (loss == infinity).any():
-                    values[total(loss == infinity) > 0] = infinity
+            rows = rows.groupby(["setting", "unit"], as_index=False)[["loss", "count"]].sum()
         else:
-            cells = np.split(np.lexsort((loss, cell)), np.bincount(cell).cumsum()[:-1])
-            values = np.stack([_order(loss[i], unit[i], weights, statistic) for i in cells], 1)
-    values[np.isnan(values)] = np.inf
-    return np.where(counts > 0, values, values[0])
+            rows = rows.sort_values(["setting", "loss"])
+        self.settings, self._starts = np.unique(rows["setting"], return_index=True)
+        self._unit, self._loss, self._count = (
+            rows[n].to_numpy() for n in ("unit", "loss", "count")
+        )
+        self._statistic, self.size = statistic, len(rows)
+        self.own = self._values(np.ones((1, units), int))[0][0]
+        self.reach = np.full((2, len(self.settings)), [[np.inf], [0]])
 
+    def ranks(self, weights: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+        """The ranks in each resample, as they are and then with the noise times each factor.
 
-def _order(loss: np.ndarray, unit: np.ndarray, weights: np.ndarray, statistic: str) -> np.ndarray:
-    """The best, median or worst of one cell's sorted losses, in each resample."""
-    values = []
-    for part in np.array_split(weights, 1 + len(weights) * len(loss) // _WORK):
-        reached = part[:, unit].cumsum(axis=1)
-        count = reached[:, -1:]
-        middle = [(count + 1) // 2, count // 2 + 1]
-        places = {"best": [np.ones_like(count)], "worst": [count], "median": middle}
-        values.append(np.mean([loss[(reached >= n).argmax(axis=1)] for n in places[statistic]], 0))
-    return np.concatenate(values)
+        A cell that has none of a resample's runs keeps its own value.
+        """
+        values, counts = self._values(weights)
+        values = np.where(counts > 0, values, self.own)
+        noisier = [self.own + factor[self.settings] * (values - self.own) for factor in factors]
+        ranks = np.stack([stats.rankdata(a, axis=-1) for a in (values, *noisier)])
+        self.reach[0] = np.minimum(self.reach[0], ranks.min(axis=(0, 1)))
+        self.reach[1] = np.maximum(self.reach[1], ranks.max(axis=(0, 1)))
+        return ranks
+
+    def _values(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's statistic and its number of runs, shaped `(resamples, settings)`."""
+        held = weights[:, self._unit]
+        counts = np.add.reduceat(held * self._count, self._starts, axis=1)
+        if self._statistic == "mean":
+            sums = np.add.reduceat(held * self._loss, self._starts, axis=1)
+            return sums / np.maximum(counts, 1), counts
+        # The runs of all resamples stand in one line, with each cell's losses in order.
+        reached, before = held.cumsum(), counts.cumsum().reshape(counts.shape) - counts
+        middle = [(counts + 1) // 2, counts // 2 + 1]
+        places = {"best": [np.ones_like(counts)], "worst": [counts], "median": middle}[
+            self._statistic
+        ]
+        found = [self._loss[reached.searchsorted(before + n) % self.size] for n in places]
+        return np.mean(found, axis=0), counts
 
 
 # The chance of losing the true best. Each of the two tests that can drop it gets half.
@@ -84,31 +98,26 @@ def rank(table: pd.DataFrame, statistic: str = "mean") -> pd.DataFrame:
     the settings that cannot be told from the best, allowing for the luck of the best among so
     many. Both speak of other seeds on these problems. With one run a cell, everything is tied.
     """
-    cells = ranked(table, statistic)
-    ranking = cells.groupby(setting_columns(table), sort=False, dropna=False, observed=True).agg(
-        mean_rank=("rank", "mean"),
-        worst_rank=("rank", "max"),
-        success_rate=("success_rate", "mean"),
-        problems=("rank", "size"),
-    )
+    table = read_table(table)
+    ranking = mean_ranks(table, statistic)
     rows, mean_rank = coded(table), ranking["mean_rank"].to_numpy()
     runs = rows.groupby("setting")["run"].nunique().clip(upper=MOST_UNITS).to_numpy()
     # A leader with few runs can beat nobody, so the best of the most-run settings is a rival too.
     rivals = {int(mean_rank.argmin()), int(np.lexsort((mean_rank, -runs))[0])}
-    chance = _Resamples(rows, statistic, runs, sorted(rivals))
+    chance = _Resamples(rows, statistic, runs, mean_rank, sorted(rivals))
     scores = _scores(rows)
     beaten = [
         chance.behind(rival) & (chance.far_behind(rival) | _outscored(scores, rival))
         for rival in rivals
     ]
     tied = ~np.any(beaten, axis=0) | (mean_rank == mean_rank.min())
-    low, high = chance.interval(mean_rank, tied)
+    low, high = chance.interval(tied)
     ranking = ranking.assign(low=low, high=high, tied=tied)
     return ranking.sort_values("mean_rank", kind="stable").reset_index()
 
 
 class _Resamples:
-    """Every setting's mean rank in each resample, and its gaps to the `rivals`.
+    """How far every setting's mean rank strays in the resamples, and its gaps to the `rivals`.
 
     The gaps are over the problems that both have. They are taken once as they are, and once with
     the noise magnified until a plain test at `_RISK` is as strict as Dunnett's over all settings.
@@ -116,51 +125,70 @@ class _Resamples:
     """
 
     def __init__(
-        self, rows: pd.DataFrame, statistic: str, runs: np.ndarray, rivals: list[int]
+        self,
+        rows: pd.DataFrame,
+        statistic: str,
+        runs: np.ndarray,
+        mean_rank: np.ndarray,
+        rivals: list[int],
     ) -> None:
         count, problems = len(runs), rows.groupby("problem")
         weights = draw_weights(rows["run"].max() + 1, count * problems.ngroups)
-        freedom = np.maximum(runs - 1, 1)
+        self._problems = [_Cells(own, weights.shape[1], statistic) for _, own in problems]
+        self._mean_rank, self._repeated, self._rivals = mean_rank, runs > 1, rivals
+        self._seen = np.bincount(np.concatenate([cells.settings for cells in self._problems]))
+        levels, level = np.unique(np.maximum(runs - 1, 1), return_inverse=True)
         # A bootstrap understates the variance by the factor (runs - 1) / runs.
-        unbiased = np.sqrt(runs / freedom)
-        magnify = unbiased * [_dunnett(count, n) / _NORMAL_RISK for n in freedom]
-        self._widen = widen = unbiased * stats.t.isf(0.025, freedom) / stats.norm.isf(0.025)
-        self._repeated = runs > 1
-        self._gaps = {rival: np.zeros((2, len(weights), count)) for rival in rivals}
-        sums = np.zeros((2, len(weights), count))
-        reach, seen = np.zeros((2, count)), np.zeros(count)
-        for _, own in problems:
-            present = np.unique(own["setting"])
-            values = resample(own, weights, statistic)
-            with np.errstate(invalid="ignore", over="ignore"):
-                noisier = [values[0] + f[present] * (values - values[0]) for f in (magnify, widen)]
-            ranks = stats.rankdata(
-                [values, *np.where(np.isfinite(noisier), noisier, values)], axis=-1
-            )
-            sums[..., present] += ranks[[0, 2]]
-            reach[:, present] += ranks.min(axis=(0, 1)), ranks.max(axis=(0, 1))
-            seen[present] += 1
-            for rival in set(rivals).intersection(present):
-                self._gaps[rival][..., present] += ranks[:2] - ranks[:2, :, present == rival]
-        self._mean_ranks, self._reach = sums / seen, reach / seen
+        unbiased = np.sqrt(runs / levels[level])
+        magnify = unbiased * np.array([_dunnett(count, n) / _NORMAL_RISK for n in levels])[level]
+        self._widen = unbiased * (stats.t.isf(0.025, levels) / stats.norm.isf(0.025))[level]
 
-    def interval(self, mean_rank: np.ndarray, tied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Of the strays, only those beyond the share `_HELD` need to be kept.
+        beyond = math.ceil((1 - _HELD) * len(weights))
+        strays, leads = np.zeros((2, beyond, count), np.float32), np.zeros((len(rivals), 2, count))
+        for resampled, gaps in self._in_turn(weights, magnify):
+            strays = np.hstack([strays, abs(resampled - mean_rank).astype(np.float32)])
+            strays = np.sort(strays, axis=1)[:, -beyond:]
+            leads += (gaps <= 0).sum(axis=2)
+        self._strays, self._trails = strays[:, 0], leads / len(weights) < _RISK
+
+    def _in_turn(
+        self, weights: np.ndarray, magnify: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For a few resamples at a time, the mean ranks and each rival's gaps, of both kinds."""
+        count = len(self._seen)
+        step = max(1, _AT_ONCE // max(count, *(cells.size for cells in self._problems)))
+        for some in np.split(weights, range(step, len(weights), step)):
+            sums, *gaps = np.zeros((1 + len(self._rivals), 2, len(some), count))
+            for cells in self._problems:
+                ranks, present = cells.ranks(some, [magnify, self._widen]), cells.settings
+                at: Any = slice(None) if len(present) == count else present
+                sums[..., at] += ranks[::2]
+                for own, rival in zip(gaps, self._rivals, strict=True):
+                    if (is_rival := present == rival).any():
+                        own[..., at] += ranks[:2] - ranks[:2, :, is_rival]
+            yield sums / self._seen, np.array(gaps)
+
+    def interval(self, tied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Symmetric about the mean rank, but within the ranks that occurred on each problem."""
-        plain, widened = np.quantile(abs(self._mean_ranks - mean_rank), _HELD, axis=1)
+        (plain, widened), mean_rank = self._strays, self._mean_rank
+        reach = np.zeros((2, len(mean_rank)))
+        for cells in self._problems:
+            reach[:, cells.settings] += cells.reach
         # Magnified noise would put a beaten setting first whenever a resample lacks its worst run.
         half = np.where(tied & (tied.sum() > 1), widened, self._widen * plain)
-        low = np.clip(self._reach[0], mean_rank - half, mean_rank)
-        high = np.clip(self._reach[1], mean_rank, mean_rank + half)
+        low = np.clip(reach[0] / self._seen, mean_rank - half, mean_rank)
+        high = np.clip(reach[1] / self._seen, mean_rank, mean_rank + half)
         return np.where(self._repeated, low, 1), np.where(self._repeated, high, len(mean_rank))
 
     def behind(self, rival: int) -> np.ndarray:
         """Which settings trail the rival in nearly every resample."""
-        return np.mean(self._gaps[rival][0] <= 0, axis=0) < _RISK
+        return self._trails[self._rivals.index(rival), 0]
 
     def far_behind(self, rival: int) -> np.ndarray:
         """Which do so with the noise magnified."""
         known = self._repeated & self._repeated[rival]
-        return known & (np.mean(self._gaps[rival][1] <= 0, axis=0) < _RISK)
+        return known & self._trails[self._rivals.index(rival), 1]
 
 
 def _scores(rows: pd.DataFrame) -> pd.DataFrame:

@@ -18,8 +18,9 @@ from jaxpso.analysis.comparison import compare, finalists, holm
 from jaxpso.analysis.importance import importance
 from jaxpso.analysis.page import Page
 from jaxpso.analysis.ranking import rank
-from jaxpso.analysis.summary import PROBLEM, numbered, setting_columns, summarize
-from jaxpso.storage.files import write_atomically
+from jaxpso.analysis.reading import PROBLEM, numbered, read_table, setting_columns
+from jaxpso.analysis.summary import final_values, summarize
+from jaxpso.storage.files import is_writable, write_atomically
 from jaxpso.sweeps.folder import Folder, load
 from jaxpso.tuning.paired import signs
 
@@ -59,7 +60,7 @@ def report(
         table_or_folder: A table from `sweep`, `tune` or `load`, or the folders that `load` takes.
         out: A folder for `index.html`, with the tables as CSV and the figures as PNG; or a name
             ending in `.html`, for the page alone. By default one sweep's folder gets a folder
-            `_report`, and for anything else no file is written.
+            `_report` if it can be written to, and for anything else no file is written.
     """
     source: Any = table_or_folder
     if not isinstance(source, pd.DataFrame | str | os.PathLike | list | tuple):
@@ -74,18 +75,27 @@ def report(
             )
         title = f"Sweep: {folder.path.resolve().name}"
         facts |= folder.manifest()["started with"]
-        # pandas skips a name that starts with an underscore.
-        out = folder.path / "_report" if out is None else out
+        out = default_place(folder.path) if out is None else out
+    rows = read_table(table)
+    rows.attrs = {
+        name: table.attrs[name] for name in table.attrs.keys() & {"complete", "unresolved"}
+    }
     path = None if out is None else Path(out).expanduser()
     alone = path is not None and path.suffix.lower() == ".html"
     page = Page(title, None if alone else path)
-    advice = _fill(page, table.reset_index(drop=True), facts)
+    advice = _fill(page, rows, facts)
     if path and alone:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, page.document().encode())
     elif path:
         path = page.save()
     return Report(advice, path, page.fragment())
+
+
+def default_place(folder: Path) -> Path | None:
+    """Where a sweep's report goes, unless it is read-only. pandas skips a name like this."""
+    place = folder / "_report"
+    return place if is_writable(place if place.exists() else folder) else None
 
 
 def _fill(page: Page, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
@@ -103,13 +113,13 @@ def _fill(page: Page, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
     elif len(places) < len(ranking):
         page.text(f"These are the settings in places {listed([f'{p + 1:,}' for p in places])}.")
     shown = ranking.loc[places, setting_columns(table)].merge(tuned.runs if tuned else table)
-    shown.attrs = table.attrs
     _runs(page, shown[table.columns])
     page.heading("Set-up")
+    spent = f", with {count(table['nfev'].sum(), 'evaluation')} in all"
     page.text(
         f"{count(len(table[PROBLEM].drop_duplicates()), 'problem')}, "
-        f"{count(len(ranking), 'setting')} and {count(len(table), 'run')}, with "
-        f"{count(table['nfev'].sum(), 'evaluation')} in all."
+        f"{count(len(ranking), 'setting')} and {count(len(table), 'run')}"
+        f"{'' if table['nfev'].hasnans else spent}."
     )
     written = {
         name: f"{value:,}" if type(value) is int and name != "seed" else value
@@ -133,25 +143,28 @@ def _ranking(page: Page, table: pd.DataFrame, ranking: pd.DataFrame) -> None:
     add("ranking", top, marked=top["tied"])
     if len(shown) > len(top):
         add("ranking-all", shown, marked=shown["tied"], folded="The whole ranking")
-    methods = list(ranking["method"].unique())
-    ours = table[table["method"] == methods[0]][[*PROBLEM, "run"]].drop_duplicates()
-    if others := [m for m in methods[1:] if (table.merge(ours)["method"] == m).any()]:
+    runs = {m: own[[*PROBLEM, "run"]].drop_duplicates() for m, own in table.groupby("method")}
+    pairs = list(itertools.combinations(ranking["method"].unique(), 2))
+    if pairs := [(a, b) for a, b in pairs if len(runs[a].merge(runs[b]))]:
         page.text(
-            f"Wilcoxon signed-rank tests of {methods[0]} against each other method, with their "
-            "settings averaged. A test over runs speaks of other seeds, and one over problems of "
-            "other problems like these. Holm's correction allows for every pair of methods."
+            "Wilcoxon signed-rank tests of every pair of methods, with their settings averaged. A "
+            "test over runs speaks of other seeds, and one over problems of other problems like "
+            "these. The corrected p-values allow for the number of pairs, by Holm's rule."
         )
         kinds = ["runs"] + ["problems"] * bool(numbered(table, PROBLEM).max())
-        tests = [_tests(table, methods[0], others, over) for over in kinds]
-        page.table("wilcoxon", pd.concat(tests, ignore_index=True))
+        page.table(
+            "wilcoxon", pd.concat([_tests(table, pairs, k) for k in kinds], ignore_index=True)
+        )
 
 
-def _tests(table: pd.DataFrame, best: str, others: list[str], over: str) -> pd.DataFrame:
-    tests = pd.DataFrame([dataclasses.asdict(compare(table, best, m, over=over)) for m in others])
-    # The best was picked by the same data, so the pairs that are not shown count too.
-    unseen = np.ones(len(others) * (len(others) - 1) // 2)
-    tests.insert(0, "p_corrected", holm(np.append(tests["p_value"], unseen))[: len(others)])
-    return pd.concat([pd.DataFrame({"baseline": others, "over": over}), tests], axis=1)
+def _tests(table: pd.DataFrame, pairs: list[tuple[str, str]], over: str) -> pd.DataFrame:
+    rows = table.groupby("method").indices
+    tests = pd.DataFrame(
+        dataclasses.asdict(compare(table.iloc[np.r_[rows[a], rows[b]]], a, b, over=over))
+        for a, b in pairs
+    )
+    names = pd.DataFrame(pairs, columns=["method", "baseline"])
+    return pd.concat([names.assign(over=over, p_corrected=holm(tests["p_value"])), tests], axis=1)
 
 
 def _settings(page: Page, table: pd.DataFrame, ranking: pd.DataFrame, shares: pd.DataFrame) -> None:
@@ -180,6 +193,7 @@ def _shown(ranking: pd.DataFrame) -> list[int]:
 def _runs(page: Page, leading: pd.DataFrame) -> None:
     scope = ""
     histories = "history" in leading and all(map(np.ndim, leading["history"]))
+    histories &= not leading["nfev"].hasnans
     if histories:
         caption = "Progress toward 51 targets on each problem, from 100 to 1e-8 off its optimum."
         page.figure("ecdf", caption, [functools.partial(plot.ecdf, leading)])
@@ -199,11 +213,11 @@ def _runs(page: Page, leading: pd.DataFrame) -> None:
 
 def _from_optimum(draw: Any, rows: pd.DataFrame, **options: Any) -> Any:
     """Draw one problem's runs as gaps to its optimum. Curves make do with the best value found."""
-    known, optimum = np.isfinite(curves.known_optima(rows)[0]), curves.optima(rows)[0]
+    known, optimum = rows["optimum"].notna().all(), curves.optima(rows)[0]
     if not known and (draw is plot.box or not np.isfinite(optimum)):
         return draw(rows, **options)
     gap = functools.partial(curves.gap, optimum=optimum, sign=signs(rows)[0])
-    gaps = rows.assign(fun=gap(rows["fun"]), maximize=False)
+    gaps = rows.assign(fun=gap(final_values(rows)), maximize=False)
     if draw is plot.convergence:
         gaps["history"] = rows["history"].map(gap)
     ax = draw(gaps, **options)

@@ -1,30 +1,17 @@
-"""Reading a sweep's table, and the statistics of each cell."""
+"""The statistics of each cell, and its rank on its problem."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxpso.analysis.reading import PROBLEM, UNKNOWN_DIMS, numbered, read_table, setting_columns
 from jaxpso.core.checks import one_of
-from jaxpso.tuning.paired import losses, signs
+from jaxpso.tuning.paired import losses, signs, tied_ranks
 
-PROBLEM = ["problem", "dims"]
 STATISTICS = ("best", "mean", "median", "worst")
-_NEEDED = [*PROBLEM, "method", "run", "fun", "nfev", "hit_iteration"]
-_OUTCOMES = [*_NEEDED, "maximize", "status", "violation", "x", "history", "row"]
-
-
-def setting_columns(table: pd.DataFrame) -> list[str]:
-    """`method` and the swept names, which stand between it and `run`."""
-    if not isinstance(table, pd.DataFrame):
-        raise TypeError(f"Expected the table from sweep or load, not {type(table).__name__}.")
-    if missing := [name for name in _NEEDED if name not in table]:
-        raise ValueError(f"The table lacks the columns {missing}. Pass one from sweep or load.")
-    if table.empty:
-        raise ValueError("The table has no rows. Check how it was filtered.")
-    names = list(table.columns)
-    swept = names[names.index("method") + 1 : names.index("run")]
-    return ["method", *(name for name in swept if name not in _OUTCOMES)]
+# No penalty is larger, so that a sum of many is still finite.
+_LARGEST_PENALTY = 1e290
 
 
 def final_values(table: pd.DataFrame) -> pd.Series:
@@ -32,9 +19,16 @@ def final_values(table: pd.DataFrame) -> pd.Series:
     return losses(table) * signs(table)
 
 
-def numbered(table: pd.DataFrame, columns: list[str]) -> np.ndarray:
-    """For each row, the number of its combination of `columns`, in order of appearance."""
-    return table.groupby(columns, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+def penalized(table: pd.DataFrame) -> pd.Series:
+    """The losses, with a penalty for a failure: so large that the mean with fewer always wins."""
+    loss = losses(table)
+    if not (failed := loss == np.inf).any():
+        return loss
+    problem = numbered(table, PROBLEM)
+    size = abs(loss.mask(failed)).groupby(problem).transform("max").replace(0, np.nan).fillna(1)
+    runs = np.bincount(numbered(table, PROBLEM + setting_columns(table))).max()
+    penalty = (4.0 * runs**2 * size).clip(upper=_LARGEST_PENALTY)
+    return loss.clip(upper=_LARGEST_PENALTY / 2).mask(failed, penalty)
 
 
 def coded(table: pd.DataFrame) -> pd.DataFrame:
@@ -44,7 +38,7 @@ def coded(table: pd.DataFrame) -> pd.DataFrame:
             "setting": numbered(table, setting_columns(table)),
             "problem": numbered(table, PROBLEM),
             "run": pd.factorize(table["run"], sort=True)[0],
-            "loss": losses(table).to_numpy(),
+            "loss": penalized(table).to_numpy(),
         }
     )
 
@@ -57,15 +51,20 @@ def summarize(table: pd.DataFrame, by: str | Sequence[str] | None = None) -> pd.
     mean_hit_iteration, over those runs; and evaluations, the mean for a run. Where a
     problem is maximized, the best value is the highest.
     """
+    summary = cell_statistics(read_table(table), by)
+    unknown = "dims" in summary and (summary["dims"] == UNKNOWN_DIMS).all()
+    return summary.drop(columns=["dims"] * bool(unknown))
+
+
+def cell_statistics(table: pd.DataFrame, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+    """`summarize`, for a table that has been read."""
     keys = PROBLEM + setting_columns(table)
     if by is not None:
         keys = [one_of("column", name, table.columns) for name in np.atleast_1d(by).tolist()]
-    hit = table["hit_iteration"] >= 0
-    undefined = table["problem"].isin(table.attrs.get("without_threshold", []))
     runs = table[keys].assign(
         _fun=final_values(table),
-        _success=hit.astype(float).mask(undefined),
-        _hit=table["hit_iteration"].where(hit),
+        _success=table["_success"],
+        _hit=table["hit_iteration"].where(table["_success"] == 1),
         _nfev=table["nfev"],
         _sign=signs(table),
     )
@@ -91,7 +90,20 @@ def summarize(table: pd.DataFrame, by: str | Sequence[str] | None = None) -> pd.
 
 def ranked(table: pd.DataFrame, statistic: str) -> pd.DataFrame:
     """The summary, with each cell's rank on its problem. The best is 1, and ties share."""
-    summary = summarize(table)
-    sign = pd.Series(signs(table)).groupby(numbered(table, PROBLEM + setting_columns(table))).min()
-    loss = (summary[one_of("statistic", statistic, STATISTICS)] * sign).fillna(np.inf)
-    return summary.assign(rank=loss.groupby(numbered(summary, PROBLEM)).rank())
+    how = {"best": "min", "worst": "max"}.get(one_of("statistic", statistic, STATISTICS), statistic)
+    summary, loss = cell_statistics(table), penalized(table)
+    cell = numbered(table, PROBLEM + setting_columns(table))
+    values = loss.groupby(cell).agg(how)
+    sizes = abs(loss).groupby(cell).mean() if statistic == "mean" else abs(values)
+    return summary.assign(rank=tied_ranks(values, sizes, numbered(summary, PROBLEM)))
+
+
+def mean_ranks(table: pd.DataFrame, statistic: str = "mean") -> pd.DataFrame:
+    """Each setting's ranks over the problems, in order of appearance and indexed by setting."""
+    cells = ranked(table, statistic)
+    return cells.groupby(setting_columns(table), sort=False, dropna=False, observed=True).agg(
+        mean_rank=("rank", "mean"),
+        worst_rank=("rank", "max"),
+        success_rate=("success_rate", "mean"),
+        problems=("rank", "size"),
+    )

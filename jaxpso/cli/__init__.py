@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             return options.command(options) or 0
         except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
-            print(f"jaxpso: error: {error}", file=sys.stderr)
+            print(f"jaxpso: error: {str(error) or type(error).__name__}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             return _INTERRUPTED

@@ -1,18 +1,15 @@
 """Reading a command's arguments: numbers, ranges, grids, problems and the user's own code."""
 
 import argparse
-import importlib
-import operator
 import re
-import sys
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpso.benchmarks.catalogue import CATALOGUE, benchmark
 from jaxpso.benchmarks.suites import SUITES, suite
+from jaxpso.cli.modules import imported
 from jaxpso.core.checks import one_of, whole
 from jaxpso.methods.fields import Configurable
 from jaxpso.methods.presets import as_method
@@ -20,6 +17,7 @@ from jaxpso.methods.protocol import Algorithm, LocalSearch
 from jaxpso.methods.swarm import PSO
 from jaxpso.problems.problem import Problem
 from jaxpso.problems.spaces import choice, log
+from jaxpso.sweeps.cells import require_points
 
 _SPAN = re.compile(r"(?:(log|int):)?([^:]+):([^:]+)(?::([^:]+))?")
 # Spaced values are rounded to so many digits, so that a wider grid finds them again in a folder.
@@ -62,6 +60,7 @@ def _spaced(text: str, integers: bool) -> list[Any]:
     if count is None:
         if scale == "log" or type(low) is not int or type(high) is not int:
             raise ValueError(f"How many values has {text!r}? {advice}")
+        require_points(high + 1 - low)
         return list(range(low, high + 1))
     count = whole(f"The count in {text!r}", count, least=2, most=10**6)
     if scale == "log":
@@ -138,7 +137,7 @@ def _problems(name: str, options: argparse.Namespace) -> list[Problem]:
 
 
 def _own(name: str, options: argparse.Namespace) -> list[Problem]:
-    found = _imported(name)
+    found = imported(name)
     several = list(found) if isinstance(found, list | tuple) else [found]
     if several and all(isinstance(problem, Problem) for problem in several):
         if options.bounds or options.maximize:
@@ -170,24 +169,7 @@ def _bounds(name: str, texts: list[str] | None, sizes: list[int] | None) -> list
 
 def read_method(name: str) -> Algorithm:
     """A preset, or the user's `file.py:name`: a method or a local search, or a class of either."""
-    found = _imported(name) if ":" in name else name
+    found = imported(name) if ":" in name else name
     if isinstance(found, type) and issubclass(found, Configurable):
         found = found()
     return as_method(PSO(local_search=found) if isinstance(found, LocalSearch) else found)
-
-
-def _imported(name: str) -> Any:
-    """The object `module:name` or `path/file.py:name`. Modules may be in the working folder."""
-    module, _, attribute = name.rpartition(":")
-    folder = Path.cwd()
-    if module.endswith(".py"):
-        folder, module = Path(module).resolve().parent, Path(module).stem
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
-    try:
-        loaded = importlib.import_module(module)
-    except ImportError as error:
-        raise ValueError(f"Cannot import {module} for {name}: {error}") from error
-    public = [known for known in vars(loaded) if not known.startswith("__")]
-    one_of(f"name in {loaded.__file__}:", attribute.partition(".")[0], public)
-    return operator.attrgetter(attribute)(loaded)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 import jaxpso
+from jaxpso.core.checks import OwnWarning
 from jaxpso.runtime.hardware import Hardware, cores
 
 Array = jax.Array | np.ndarray
@@ -192,7 +193,7 @@ def _surroundings(hardware: Hardware) -> Iterator[str]:
 
 
 def _verdict(name: str, check: Check, where: dict[str, Any]) -> tuple[bool, str]:
-    """A warning fails a check too: it may tell of a wrong program that was repaired."""
+    """A warning of ours fails a check too: it may tell of a wrong program that was repaired."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -201,8 +202,8 @@ def _verdict(name: str, check: Check, where: dict[str, Any]) -> tuple[bool, str]
         return True, f"skip   {name}: {reason}"
     except Exception as fault:
         return False, f"FAILED {name}: {type(fault).__name__}: {str(fault)[:200]}"
-    if caught:
-        return False, f"FAILED {name}: {caught[0].category.__name__}: {caught[0].message!s:.400}"
+    if caught := [warning for warning in caught if warning.category is OwnWarning]:
+        return False, f"FAILED {name}: {caught[0].message!s:.400}"
     if error <= most:
         return True, f"ok     {name} (off by {error:.0e})"
     return False, f"FAILED {name}: off by {error:.1e}, where {most:.0e} is allowed"

@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxpso
 from jaxpso.cli.arguments import (
@@ -20,9 +21,11 @@ from jaxpso.cli.arguments import (
     variable,
 )
 from jaxpso.methods.fields import configure, settings_of
+from jaxpso.runtime.budget import resolves
 
 # How long the hosts of a job wait for one that starts late.
 _PATIENCE_SECONDS = 24 * 3600
+_MOST_RESAMPLED_ROWS = 20_000
 
 
 def run(options: argparse.Namespace) -> None:
@@ -48,6 +51,10 @@ def run(options: argparse.Namespace) -> None:
     optimum = "" if problem.optimum is None else f", optimum {problem.optimum:.7g}"
     level = options.target if problem.threshold is None else problem.threshold
     side = "above" if problem.maximize else "below"
+    rate = level is not None and f"{hits.mean():.0%} (at or {side} {level:g})"
+    least, enough = np.array([problem.optimum, level], float)
+    if not resolves(runs.fun.dtype, least, enough - least):
+        rate = "unknown, since the threshold needs --dtype float64"
     lines = {
         "problem": f"{problem.name}, {problem.dims} dimensions{optimum}",
         "method": f"{options.method}, {len(runs)} runs of {runs.nit.max()} iterations",
@@ -56,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
         "at": own and str(result.x),
         "mean": f"{fun.mean():.6g}",
         "standard deviation": f"{fun.std(ddof=1) if len(fun) > 1 else 0:.6g}",
-        "success rate": level is not None and f"{hits.mean():.0%} (at or {side} {level:g})",
+        "success rate": rate,
         "evaluations per second": f"{runs.nfev.sum() / seconds:,.0f}",
         "time": f"{seconds:.2f} s, {compiling}",
     }
@@ -86,8 +93,18 @@ def sweep(options: argparse.Namespace) -> None:
     if not table.attrs["complete"]:
         raise KeyboardInterrupt
     if jax.process_index() == 0:
-        print(jaxpso.rank(table).head(10).to_string(index=False, float_format="{:.4g}".format))
+        print(_ranking(table).head(10).to_string(index=False, float_format="{:.4g}".format))
         print(f"\n{len(table):,} runs are in {options.out}. Next: jaxpso report {options.out}")
+
+
+def _ranking(table: Any) -> Any:
+    """The intervals take hundreds of resamples, so a large table gets the mean ranks alone."""
+    from jaxpso.analysis.reading import read_table
+    from jaxpso.analysis.summary import mean_ranks
+
+    if len(table) <= _MOST_RESAMPLED_ROWS:
+        return jaxpso.rank(table)
+    return mean_ranks(read_table(table)).sort_values("mean_rank", kind="stable").reset_index()
 
 
 def tune(options: argparse.Namespace) -> None:
@@ -129,8 +146,13 @@ def report(options: argparse.Namespace) -> None:
                 f"{folder} is a reproduction, whose report is its index.html. "
                 "For one of its sweeps, name a folder under sweeps/."
             )
+    from jaxpso.analysis.report import default_place
+
     first, *others = options.folders
-    print(jaxpso.report(options.folders if others else first, options.out or first / "_report"))
+    out = options.out or default_place(first)
+    print(jaxpso.report(options.folders if others else first, out))
+    if out is None:
+        print(f"{first} is read-only. For the whole report, name another folder with --out.")
 
 
 def check(options: argparse.Namespace) -> int:

@@ -16,13 +16,17 @@ from jaxpso.core.pytree import is_traced
 LARGEST_COUNT = 2**31 - 1
 
 
+class OwnWarning(UserWarning):
+    """A warning of this library, as against those of others in the same process."""
+
+
 def warn(message: str) -> None:
     """Give a warning that names the user's line, however deep in the library it arises."""
     frame = inspect.currentframe()
     level, package = 1, str(Path(__file__).parent.parent / "_")[:-1]
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, OwnWarning, stacklevel=level)
 
 
 def one_of(what: str, name: object, known: Iterable[str]) -> str:

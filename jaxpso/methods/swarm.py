@@ -26,7 +26,6 @@ from jaxpso.methods.protocol import (
     overrides,
 )
 from jaxpso.methods.searches import Recipe, as_local_search, following, scope_of
-from jaxpso.problems.box import Box
 from jaxpso.problems.problem import Objective
 
 UPDATING = ("deferred", "immediate")
@@ -34,6 +33,8 @@ TOPOLOGIES = ("global", "ring", "von-neumann")
 
 # A velocity limit is in half-widths of the box, so this one allows a step across all of it.
 _WHOLE_WIDTH = 2.0
+# In a plain swarm, an integer with an open side may always move this far. Our own choice.
+_WHOLE_STEPS = 2
 
 T = TypeVar("T")
 
@@ -77,7 +78,7 @@ class PSO(Algorithm):
 
     def init(self, context: Context, points: Points) -> Swarm:
         """The personal bests start at the positions, and the velocities uniform in their limits."""
-        low, high = self._velocity_limits(context._problem.box)
+        low, high = self._velocity_limits(context._problem)
         velocity = low[None] + context.uniform("velocity", points.x.shape) * (high - low)[None]
         swarm = Swarm(points.x, velocity, points, points.best())
         memories = tuple(
@@ -114,7 +115,7 @@ class PSO(Algorithm):
         v = self.velocity(evolve(context, _call="velocity"), x, v, p, jnp.broadcast_to(g, x.shape))
         v = jnp.broadcast_to(guard.shaped(f"{name}.velocity", v, x.shape, x), x.shape)
 
-        limits = self._limits or self._velocity_limits(box)
+        limits = self._limits or self._velocity_limits(context._problem)
         v = barrier(clamp(v, *(box._lengthened(limit, x) for limit in limits)))
         x, v = barrier(confine(self.boundary, box, x + v, v))
         position, velocity = _moved(context, (swarm.position, swarm.velocity), (x, v))
@@ -150,11 +151,15 @@ class PSO(Algorithm):
             local_search=as_local_search(self.local_search),
         )
 
-    def _velocity_limits(self, box: Box) -> tuple[Array, Array]:
-        limit = jnp.minimum(self.velocity_limit, _WHOLE_WIDTH)
+    def _velocity_limits(self, problem: Objective) -> tuple[Array, Array]:
+        box, limit = problem.box, jnp.minimum(self.velocity_limit, _WHOLE_WIDTH)
         if self.velocity_range == "literal":
             return limit * box._start.lower, limit * box._start.upper
         fastest = limit * box._width / 2
+        if not (box._region is None or problem._integrality is None or self._searches):
+            # Nothing else could take an integer out of a start region of a few whole numbers.
+            is_open = box._region.open_below | box._region.open_above
+            fastest = jnp.maximum(fastest, _WHOLE_STEPS * (problem._integrality & is_open))
         return -fastest, fastest
 
     @property
@@ -185,7 +190,7 @@ class PSO(Algorithm):
 
     def _prepared(self, problem: Objective) -> Self:
         prepared = self._with_searches(lambda search: search._prepared(problem))
-        return evolve(prepared, _limits=self._velocity_limits(problem.box))
+        return evolve(prepared, _limits=self._velocity_limits(problem))
 
     def _stages(self, ahead: bool) -> tuple[Stage, ...]:
         own = Stage(type(self).__name__, self.ask, self.tell)

@@ -16,7 +16,7 @@ from jaxpso.paper import published
 from jaxpso.paper.protocol import CHECK_BASELINE, CHECK_VARIANTS, Selection, run_experiments
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.sweeps.folder import environment
-from jaxpso.tuning.paired import signed_rank
+from jaxpso.tuning.paired import normal_p, signed_rank
 
 _CELL = ["problem", "dims", "method"]
 
@@ -61,6 +61,8 @@ def wilcoxon(means: pd.DataFrame) -> pd.DataFrame:
         # The paper prints five digits, and means that agree to those digits are its ties.
         printed = values.map(lambda value: float(f"{value:.4e}"))
         test = signed_rank(printed[paper.method], printed[paper.baseline])
+        # Its p-values are the normal approximation's, however few the problems.
+        test = dataclasses.replace(test, p_value=normal_p(test.z))
         rows.append(
             {
                 "table": paper.table,

@@ -28,6 +28,8 @@ from jaxpso.problems.spaces import Scale
 _REACH = 1e6
 # A variable has run away once it is beyond the first share of that, and retreats to the second.
 _RUNAWAY, _RETREAT = 0.5, 0.01
+# Beyond the first share it is at the end. Short of that, it tries going on by the second share.
+_END, _ONWARD = 0.99, 1e-3
 
 
 @pytree
@@ -85,9 +87,17 @@ class StartRegion:
         lower, upper = self.far_sides(_RUNAWAY)
         return (x < lower) | (x > upper)
 
-    def retreat(self, x: np.ndarray) -> np.ndarray:
-        """The point with those variables taken most of the way back."""
-        return np.where(self.runaway(x), np.clip(x, *self.far_sides(_RETREAT)), x).astype(x.dtype)
+    def rival(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
+        """A point that tells whether `x` has really run away, and whether it lies further out.
+
+        At the end of the reach, it has those variables taken most of the way back.
+        """
+        lower, upper = self.far_sides(_END)
+        if onward := bool(((lower < x) & (x < upper)).all()):
+            moved = x + _ONWARD * (x - np.clip(x, self.lower, self.upper))
+        else:
+            moved = np.clip(x, *self.far_sides(_RETREAT))
+        return np.where(self.runaway(x), moved, x).astype(x.dtype), onward
 
 
 _MOST_NAMED = 4
@@ -187,7 +197,10 @@ def filled(values: PyTree, infinity: float | list[float]) -> PyTree:
 
 def as_floats(values: PyTree) -> AnyArray:
     """A float64 NumPy array, unless the values are traced."""
-    return jnp.asarray(values) if is_traced(values) else np.asarray(unmasked(values), float)
+    array = jnp.asarray(values) if is_traced(values) else np.asarray(unmasked(values))
+    if array.dtype.kind == "c":
+        raise TypeError("complex numbers cannot be searched, so give each part its own variable")
+    return array if is_traced(values) else np.asarray(array, float)
 
 
 @pytree

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpso.core.checks import warn
 from jaxpso.core.pytree import pytree
 from jaxpso.core.types import AnyArray, ArrayModule
 from jaxpso.problems.box import Box, variable_name
@@ -75,6 +76,11 @@ def _read(constraint: Any, box: Box, tolerance: float) -> Constraint:
         raise TypeError(
             f"Cannot read the constraint {constraint!r}. "
             "Use scipy.optimize.NonlinearConstraint(fun, lb, ub) or LinearConstraint(A, lb, ub)."
+        )
+    if np.any(getattr(constraint, "keep_feasible", False)):
+        warn(
+            "keep_feasible has no effect: the objective is also called at infeasible points. "
+            "Where it cannot be computed, have it return NaN."
         )
     lower, upper = np.broadcast_arrays(np.ravel(constraint.lb), np.ravel(constraint.ub))
     if not (lower <= upper).all():

@@ -93,8 +93,8 @@ def _array(values: PyTree) -> AnyArray:
         array = np.ma.array(values) if masked else np.asarray(values)
     except ValueError:
         raise ValueError(
-            "each() got entries of unequal shapes. Pad them to one shape, and pass weights that "
-            "are 0 on the padding as another each()."
+            "each() got entries of unequal shapes. Pad them to one shape with NaN, which fit "
+            'leaves out if you pass nan_policy="omit".'
         ) from None
     numbers = as_array(values) if array.dtype == object else None
     return array if numbers is None else numbers

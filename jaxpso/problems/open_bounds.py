@@ -11,6 +11,17 @@ from jaxpso.problems.data import common_count
 from jaxpso.problems.problem import Problem, count_problems, starting_points
 from jaxpso.problems.spaces import Scale
 
+# A start below this share of its scale is far finer than the steps of the search. Our own choice.
+_TINY = 1e-4
+
+
+def tiny_starts(box: Box, x0: np.ndarray | None) -> np.ndarray:
+    """The size of each variable's first start where that is tiny beside its scale, and else 0."""
+    if box._region is None or x0 is None:
+        return np.zeros(box.dims)
+    sizes, scale = abs(x0[..., 0, :]), box._region.scale
+    return np.where(np.isfinite(scale) & (sizes < _TINY * scale), sizes, 0)
+
 
 def bounds_for(bounds: Any, x0: PyTree) -> Any:
     """The bounds, shaped like `x0` if they are absent, or are one open pair for all variables."""

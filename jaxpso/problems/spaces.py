@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxpso.core.checks import real
 from jaxpso.core.pytree import Opaque, is_traced
@@ -184,8 +185,10 @@ class LogScale(Scale):
     """The terms are the low and the high, which rounding must not overstep."""
 
     def number(self, xp: ArrayModule, u: AnyArray, terms: AnyArray) -> AnyArray:
-        u = u.astype(float) if xp is np else u
-        return xp.clip(xp.exp(u), *terms)
+        if xp is np:
+            return np.clip(np.exp(u.astype(float)), *terms)
+        # A TPU's usual `exp` may be off by a hundred units in the last place.
+        return jnp.clip(lax.exp(u, accuracy=lax.AccuracyMode.HIGHEST), *terms)
 
     def coordinate(self, value: Any, terms: AnyArray) -> AnyArray:
         with np.errstate(all="ignore"):

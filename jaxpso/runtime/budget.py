@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxpso.core.checks import LARGEST_COUNT, real, whole
 from jaxpso.loop import DEFAULT_ITERATIONS, Record, Rules
@@ -23,7 +24,21 @@ STATUSES = {
     "converged": True,
     "error": False,
     "unbounded": False,
+    "scale": False,
 }
+
+
+# A gap to the optimum must span this many units in the last place to be told from rounding.
+_RESOLVED_ULPS = 4
+
+
+def resolves(dtype: DTypeLike, optimum: ArrayLike, gap: ArrayLike) -> np.ndarray:
+    """Whether values of this type show if they are within `gap` of the optimum.
+
+    A gap of 0 asks for the optimum itself, and an unknown one is given the benefit of the doubt.
+    """
+    finest = _RESOLVED_ULPS * float(np.spacing(np.ones((), dtype))) * np.abs(optimum)
+    return ~((np.abs(gap) > 0) & (np.abs(gap) < finest))
 
 
 def evaluation_limit(max_evaluations: float | None) -> int | None:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import one_of, whole
-from jaxpso.tracing.settings import Environment, Settings
+from jaxpso.tracing.settings import Environment, Settings, host_device
 
 # A GPU takes its iterations in loops of this length.
 STRETCH = 32
@@ -83,10 +83,14 @@ _UNKNOWN_MEMORY = 8 * 2**30
 
 @dataclasses.dataclass(frozen=True)
 class Hardware(Environment):
-    """Devices of one kind, and the precision and the settings to use on them."""
+    """Devices of one kind, and the precision and the settings to use on them.
+
+    They are `chosen` if the call has named them.
+    """
 
     devices: tuple[jax.Device, ...]
     policy: Policy
+    chosen: bool = dataclasses.field(default=False, compare=False)
 
     @classmethod
     def find(cls, devices: Devices = None, dtype: DTypeLike | None = None) -> "Hardware":
@@ -108,17 +112,37 @@ class Hardware(Environment):
         if devices is not None:
             caller = caller.but(default_device=found[0], mesh=None)
         own = caller.for_library(found[0])
-        return cls(np.dtype(name), policy.float64, own, caller, found, policy)
+        return cls(np.dtype(name), policy.float64, own, caller, found, policy, devices is not None)
 
     def first_device(self) -> "Hardware":
         """The same, on one device."""
         return dataclasses.replace(self, devices=self.devices[:1])
 
+    def in_float64(self) -> "Hardware":
+        """The same in float64, on the host's processor if these devices lack that."""
+        if self.policy.float64:
+            return super().in_float64()
+        moved = self._on(host_device())
+        caller = moved.caller.but(default_device=moved.devices[0], mesh=None)
+        return Environment.in_float64(dataclasses.replace(moved, caller=caller))
+
+    def beside_host(self) -> "Hardware":
+        """The device that steps the search of an objective on the host.
+
+        That is a CPU unless others were chosen, since JAX would take most of a GPU's memory from
+        an objective that may need it.
+        """
+        stays = self.platform == "cpu" or (self.chosen and self.policy.float64)
+        return self._on(self.devices[0] if stays else host_device())
+
     def for_host_values(self) -> "Hardware":
-        """One device on which a swarm of this dtype can rank float64 values."""
-        device = self.devices[0] if self.policy.float64 else jax.local_devices(backend="cpu")[0]
-        own = self.own.but(enable_x64=True, default_device=device)
-        return Hardware(self.dtype, True, own, self.caller, (device,), policy_for(device.platform))
+        """`beside_host`, where a swarm of this dtype can rank float64 values."""
+        beside = self.beside_host()
+        return dataclasses.replace(beside, own=beside.own.but(enable_x64=True))
+
+    def _on(self, device: jax.Device) -> "Hardware":
+        own, policy = self.own.but(default_device=device), policy_for(device.platform)
+        return Hardware(self.dtype, True, own, self.caller, (device,), policy, self.chosen)
 
     def __str__(self) -> str:
         kind = self.devices[0].device_kind

@@ -269,7 +269,8 @@ class Stepper:
         self.compile_seconds, self._steps = 0.0, dict[Transition, Callable[..., PyTree]]()
         self._carry: Packed | None = None
         self._fetched: tuple[Packed | None, Carry] = None, Carry()
-        self._stage, self._cursor = START, 0
+        # How many points of each row's batch are only padding, which the host does not get.
+        self._stage, self._cursor, self._padding = START, 0, 0
         self.between_iterations = False
         self._sizes: list[Any] = [stage.size for stage in stages.stages_of(method, ahead=False)]
         self._repeats = self._call(Transition(None, False, START)).value
@@ -315,6 +316,10 @@ class Stepper:
         stage, cursor, whole = self._next(self._stage, self._cursor + self.asked.shape[1])
         repeats = any(self._repeats[s] for s in (self._stage, stage) if s != START)
         cursors = np.array([self._cursor, cursor], np.int32) if repeats else None
+        if self._padding:
+            real = np.arange(len(self.points)).reshape(self._rows, -1)
+            places = np.pad(real, [(0, 0), (0, self._padding)], mode="edge").ravel()
+            told = jax.tree.map(lambda a: a[places], told)
         self._call(Transition(self._stage, whole, stage), told, cursors)
         self._stage, self._cursor, self.between_iterations = stage, cursor, whole
 
@@ -392,7 +397,11 @@ class Stepper:
             carry, readout, plan = self._steps[transition](given.data, self._carry, told, cursors)
             readout = np.asarray(readout)
         points = readout[1 + 2 * self._rows :].reshape(-1, self._dims)
-        self._carry, self._readout, self.points = carry, readout, points
+        count = len(points) // self._rows
+        size = count if transition.asked in (None, START) else self._sizes[transition.asked]
+        if padding := max(0, count - size):
+            points = points.reshape(self._rows, count, -1)[:, :size].reshape(-1, self._dims)
+        self._carry, self._readout, self.points, self._padding = carry, readout, points, padding
         self.going = self._rows - int(readout.item(0))
         if is_new:
             self.compile_seconds += time.monotonic() - began

@@ -17,6 +17,7 @@ from jaxpso.problems.problem import one_of_batch
 from jaxpso.runtime.job import Job
 from jaxpso.storage.code import changed_code, describe_code, graphs_of, merged_code
 from jaxpso.storage.description import (
+    ACROSS_PLATFORMS,
     at_revision,
     changed_values,
     describe,
@@ -30,8 +31,6 @@ from jaxpso.tracing.scores import TracedScores, snapped
 
 FORMAT = "jaxpso checkpoint"
 VERSION = 4
-# Another kind of device may compute the objective's matrix products with fewer digits.
-_ACROSS_PLATFORMS = 1e-2
 _PLANNED = "iterations (linear inertia spans them all)"
 
 
@@ -134,7 +133,7 @@ class Checkpoint:
             return None
         job, arrays = self._job, self._arrays
         moved = self._header.get("platform", job.hardware.platform) != job.hardware.platform
-        rtol = _ACROSS_PLATFORMS * (moved and job.hardware.dtype == np.float32)
+        rtol = ACROSS_PLATFORMS * (moved and job.hardware.dtype == np.float32)
         stored, asked = self._header["work"], self._work
         if stored["problem"] != asked["problem"]:
             # Only now is it worth measuring how far rounding can move the sampled values.
@@ -186,7 +185,9 @@ class Checkpoint:
             numbers = np.arange(job.size) // len(job.runs)
             best = state.record.best
             if job.problem._several:
-                best = jax.tree.map(lambda a: a[:, 0], state.search.archive.members)
+                members = state.search.archive.members
+                best = jax.tree.map(np.concatenate, members)
+                numbers = numbers.repeat(members.x.shape[1])
                 boxes = one_of_batch(job.problem.box, numbers)
                 best = best._replace(x=snapped(job.problem, boxes, best.x))
             self._require_same(

@@ -23,6 +23,7 @@ from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import Recording
 from jaxpso.problems.box import cast_box, variable_names
 from jaxpso.problems.losses import LOSSES, weighted
+from jaxpso.problems.open_bounds import tiny_starts
 from jaxpso.problems.problem import Problem, starting_points
 from jaxpso.runtime.budget import affordable_iterations
 from jaxpso.runtime.hardware import Devices, Hardware
@@ -52,6 +53,8 @@ class Fitter(Solver[Result]):
         self.findings = Findings.unknown(self.problem._count or 1, self.problem.dims)
         # A checkpoint that does not mention probes had its whole budget for the search.
         self._counts_probes = not self._start or "probes" in self._start
+        # For each fit that has failed for them, the residuals that are infinite at its point.
+        self.infinite: dict[int, np.ndarray] = {}
         self._jax_calls = np.zeros(self.problem._count or 1, np.int64)
 
     @property
@@ -70,7 +73,7 @@ class Fitter(Solver[Result]):
         problem = weighted(self.problem, self.noise.loss, self.noise.f_scale, self._missing)
         if problem is self.problem:
             return plain
-        prepared = prepare(problem, self._hardware, plain.repairs)
+        prepared = prepare(problem, self._hardware, plain.repairs, checked=self.check)
         return prepared if prepared.repairs == plain.repairs else self._prepare(prepared.repairs)
 
     def _held_back(self) -> int:
@@ -84,6 +87,9 @@ class Fitter(Solver[Result]):
         record, before = self.outcome()[0], self.extra
         rows = best_rows(self.job, record)
         self._examine(np.flatnonzero(np.isfinite(record.best.fun[rows])))
+        self._find_infinite(
+            np.flatnonzero(~np.isfinite(record.best.fun[rows])), record.best.x[rows]
+        )
         ended_by_itself = self.job.ended(record) & ~self.job.shared.rules.reached(record)
         misled = self.findings.misled
         misled &= ended_by_itself[rows] & isinstance(self.method, Memetic)
@@ -91,6 +97,14 @@ class Fitter(Solver[Result]):
         for numbers in map(np.flatnonzero, (misled & rough, misled & ~rough)):
             if len(numbers):
                 self._search_on(numbers, reserve[numbers].max())
+
+    def _find_infinite(self, numbers: np.ndarray, x: np.ndarray) -> None:
+        for some in self._residuals.slices(numbers[self._spare()[numbers] >= 1], 1):
+            with np.errstate(all="ignore"):
+                marks = np.isinf(self._residuals.at(some, x[some, None])[:, 0])
+            self.infinite |= {
+                n: np.flatnonzero(m) for n, m in zip(some, marks, strict=True) if m.any()
+            }
 
     def _spare(self) -> np.ndarray:
         """What is left of each problem's budget, for its best run."""
@@ -105,6 +119,9 @@ class Fitter(Solver[Result]):
         faces = (box.lower, box.upper, box._start.lower, box._start.upper)
         lower, upper, first, last = (np.broadcast_to(a, x.shape).astype(float) for a in faces)
         width = (last - first) * (True if whole is None else ~whole)
+        # Differences are sized by the width, which must not dwarf a parameter that started tiny.
+        tiny = tiny_starts(job.problem.box, job.x0)
+        width = np.where(tiny > 0, np.minimum(width, 2 * np.maximum(tiny, abs(x))), width)
         region = jax.tree.map(lambda a: np.broadcast_to(a, x.shape), box._region)
         answers = Answers(
             np.arange(len(rows)),
@@ -226,6 +243,7 @@ def fit(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices = None,
+    check: bool = True,
 ) -> Fit:
     """Minimize the sum of squares of `residuals(x, *args)` within `bounds`.
 
@@ -276,6 +294,7 @@ def fit(
         progress=progress,
         checkpoint=checkpoint,
         devices=devices,
+        check=check,
     )
     return _with_findings(fitter.solve(), fitter)
 
@@ -304,6 +323,13 @@ def _with_findings(result: Result, fitter: Fitter) -> Fit:
     for remark, marks in remarks.items():
         for i in np.flatnonzero(marks.any(axis=1)):
             message[i] += remark.format(variable_names(problem.box, marks[i]))
+    for number, places in fitter.infinite.items():
+        others = f", and so are {len(places) - 1:,} more" * (len(places) > 1)
+        message[number] = (
+            f"No point had a finite value. At x, residual {places[0]} is infinite{others}. Look "
+            "for a division by zero, as by an error bar of 0, or for an overflow that "
+            'dtype="float64" would avoid.'
+        )
     if problem._constraints:
         message += " The standard errors ignore the constraints."
 

@@ -48,6 +48,7 @@ def minimize(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices = None,
+    check: bool = True,
 ) -> Result:
     """Minimize `fun(x, *args)` within `bounds`, or from `x0`. Ctrl-C returns the best so far.
 
@@ -88,6 +89,8 @@ def minimize(
         progress: Show a bar if the work takes more than two seconds.
         checkpoint: A file to save to now and then and at the end, and to resume from.
         devices: A count, a platform's name or a list of devices; by default, all local ones.
+        check: Compare the search with plain calls of `fun`, and with 64 bits. False spares those
+            calls, for a tight loop of small problems whose function has already passed.
 
     >>> result = minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 3, runs=4, iterations=200)
     >>> result.x.round(3), result.runs.fun.shape
@@ -114,6 +117,7 @@ def minimize(
         progress=progress,
         checkpoint=checkpoint,
         devices=devices,
+        check=check,
     ).solve()
 
 

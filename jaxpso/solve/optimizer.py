@@ -76,7 +76,8 @@ class Optimizer:
             raise TypeError(
                 "Optimizer takes single problems. Only minimize, fit and pareto take each()."
             )
-        hardware, rules = Hardware.find(None, dtype), stopping_rules(None, None, np.dtype(float))
+        hardware = Hardware.find(None, dtype).beside_host()
+        rules = stopping_rules(None, None, np.dtype(float))
         x0, budget = starting_points(problem.box, x0), evaluation_limit(max_evaluations)
         job = Job(problem, as_method(method), np.arange(1), read_seed(seed), 0, rules, x0, hardware)
         self._chosen = job.method._choose(job.situation(budget))
@@ -141,12 +142,12 @@ class Optimizer:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         job = state["_job"]
-        job = dataclasses.replace(job, hardware=Hardware.find(None, job.hardware))
+        job = dataclasses.replace(job, hardware=Hardware.find(None, job.hardware).beside_host())
         self._open(dataclasses.replace(job, method=job.bound(self._chosen)))
         self._stepper.resume(state["_stepper"])
 
     def _open(self, job: Job) -> None:
-        self._job = dataclasses.replace(job, hardware=job.hardware.first_device())
+        self._job = job
         self._stepper = Stepper(self._job, endless=True)
         self._calls = PlainCalls(job.problem, job.hardware)
 

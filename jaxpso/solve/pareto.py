@@ -17,15 +17,19 @@ from jaxpso.methods.pareto.archive import pruned
 from jaxpso.methods.pareto.method import Pareto, ParetoSwarm
 from jaxpso.problems.objectives import Objectives
 from jaxpso.problems.problem import Problem, one_of_batch
-from jaxpso.runtime.hardware import Devices, Hardware
+from jaxpso.runtime.hardware import Devices, Hardware, host_memory, require_memory
 from jaxpso.runtime.job import Seed
 from jaxpso.solve.fronts.front import Front, make_front
 from jaxpso.solve.minimize import as_problem
-from jaxpso.solve.result import Result, runaway
+from jaxpso.solve.reach import runaway
+from jaxpso.solve.result import Result
 from jaxpso.solve.solver import Solver
 from jaxpso.tracing.check import Prepared, Repair
 from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.scores import Probe, snapped
+
+# From our own measurement: the least memory that a search takes for each pair of points.
+_BYTES_PER_PAIR = 8
 
 
 def best_front(points: Points, size: int, places: int, hardware: Hardware) -> Points:
@@ -69,6 +73,12 @@ def _thinned(u: np.ndarray, size: int, places: int, hardware: Hardware) -> np.nd
 @dataclasses.dataclass
 class FrontSolver(Solver[Front]):
     """One call of `pareto`. A run's record is of the first objective, and its archive of all."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size, free = self.method.size, min(self._hardware.first_device().memory(), host_memory())
+        fix = "Every pair of points is compared, so ask for a smaller size."
+        require_memory(f"A front of {size:,} points", _BYTES_PER_PAIR * size**2, free, fix)
 
     def _prepare(self, repairs: dict[Repair, str]) -> Prepared[Hardware]:
         prepared = super()._prepare(repairs)
@@ -168,6 +178,7 @@ def pareto(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices = None,
+    check: bool = True,
     **refused: object,
 ) -> Front:
     """Find the points at which no objective can improve unless another gets worse.
@@ -211,4 +222,5 @@ def pareto(
         progress=progress,
         checkpoint=checkpoint,
         devices=devices,
+        check=check,
     ).solve()

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso.core.points import Points
 from jaxpso.core.types import PyTree
 from jaxpso.loop import Record
 from jaxpso.methods.presets import label
@@ -14,42 +13,10 @@ from jaxpso.methods.records import HISTORY, POSITIONS
 from jaxpso.problems.box import variable_names
 from jaxpso.problems.data import named_arrays
 from jaxpso.problems.losses import Weighting
-from jaxpso.problems.problem import one_of_batch
 from jaxpso.runtime.block import Traces
 from jaxpso.runtime.budget import STATUSES, status_codes
 from jaxpso.runtime.job import Job
-from jaxpso.tracing.plain import PlainCalls
-from jaxpso.tracing.scores import Probe, TracedScores, told_scores
-
-
-def runaway(job: Job, x: np.ndarray) -> np.ndarray:
-    """Which variables of each row's point are near the end of their reach."""
-    region = one_of_batch(job.problem.box, job.numbers)._region
-    return np.zeros(x.shape, bool) if region is None else region.runaway(x)
-
-
-def only_drifted(job: Job, best: Points, suspects: np.ndarray) -> np.ndarray:
-    """Which suspect rows lose nothing by a retreat. On the host, each takes one evaluation.
-
-    A variable that makes no difference wanders, and may end up anywhere.
-    """
-    drifted = np.zeros(job.size, bool)
-    for row in np.flatnonzero(suspects):
-        number, x = int(job.numbers[row]), np.asarray(best.x[row])
-        region = one_of_batch(job.problem.box, number)._region
-        assert region is not None
-        if job.traced is None:
-            calls = PlainCalls(job.problem, job.hardware)
-            back = told_scores(calls.measure(region.retreat(x).astype(float)[None], number))
-            there = np.hstack([score[row] for score in best[1:] if score is not None])
-        else:
-            # Both anew, so that they have the same rounding and the same noise.
-            scores = TracedScores(job.traced, job.hardware)
-            width = scores.objectives + 1
-            back, there = (scores(Probe(number, u))[:width] for u in (region.retreat(x), x))
-        drifted[row] = np.less_equal(back, there).all()
-    return drifted
-
+from jaxpso.solve.reach import runaway
 
 MESSAGES = {
     "budget": "Used up the budget.",
@@ -67,6 +34,8 @@ MESSAGES = {
     "unbounded": "The objective seems to have no {extreme} point: it was still improving at the "
     "far end of the search in {names}. Check its sign, or bound the variables. If the answer lies "
     "further out, move x0 or raise scale.",
+    "scale": "There is a better point in {names}, at a distance that does not suit the steps of "
+    "the search. Pass a scale of about the size of the answer, or move x0 nearer to it.",
 }
 
 
@@ -150,6 +119,7 @@ class Result:
     # The evaluations of iteration 0, and of each later one.
     _start_nfev: int = 0
     _iteration_nfev: int = 0
+    _constrained: bool = False
 
     def __repr__(self) -> str:
         names = ["message", "success", "fun", "x", "nit", "nfev"]
@@ -179,10 +149,12 @@ def make_result(
     reason: str,
     drifted: np.ndarray | bool = False,
     traces: Traces | None = None,
+    misscaled: np.ndarray | None = None,
 ) -> Result:
     """Build the result. `reason` is the status of the runs that nothing else has ended.
 
-    The rows that have `drifted` are known to gain nothing by lying far out.
+    The rows that have `drifted` are known to gain nothing by going further out. `misscaled` marks
+    each problem's variables whose scale has kept the search from a better point.
     """
     problem, (x, fun, violation) = job.problem, jax.tree.map(np.array, record.best)
     violation = np.zeros_like(fun) if violation is None else violation
@@ -192,6 +164,10 @@ def make_result(
     codes = status_codes(
         record, job.shared.rules, job.iterations, reason, far.any(axis=1) & ~np.asarray(drifted)
     )
+    if misscaled is not None:
+        hidden = misscaled[job.numbers].any(axis=1) & np.array(list(STATUSES.values()))[codes]
+        hidden &= codes != list(STATUSES).index("target")
+        codes[hidden], far[hidden] = list(STATUSES).index("scale"), misscaled[job.numbers][hidden]
     status = np.array(list(STATUSES))[codes]
     missed = ~np.isnan(job.rules.target) & (status != "target")
     columns = {
@@ -217,7 +193,7 @@ def make_result(
     best = jax.tree.map(lambda a: a[rows], columns)
     messages = np.empty(len(rows), object)
     # Most problems of a batch have the same message. Only a failure's has figures of its own.
-    failed = np.isin(status[rows], ("nonfinite", "infeasible", "unbounded"))
+    failed = np.isin(status[rows], ("nonfinite", "infeasible", "unbounded", "scale"))
     kinds = np.where(failed, -1 - rows, 2 * codes[rows] + missed[rows])
     _, firsts, inverse = np.unique(kinds, return_index=True, return_inverse=True)
     for kind, i in enumerate(rows[firsts]):
@@ -238,6 +214,7 @@ def make_result(
         seed=job.seed,
         _start_nfev=job.method.particles,
         _iteration_nfev=job.evaluations,
+        _constrained=bool(problem._constraints),
     )
 
 

@@ -5,7 +5,7 @@ import math
 import operator
 import os
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
@@ -27,9 +27,11 @@ from jaxpso.runtime.block import Starts
 from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
 from jaxpso.runtime.hardware import Devices, Hardware, host_memory, require_memory
 from jaxpso.runtime.job import Job, Seed, read_seed
+from jaxpso.runtime.signals import raising_on_sigterm
 from jaxpso.runtime.sizing import check_memory
 from jaxpso.solve.checkpoint import Checkpoint
-from jaxpso.solve.result import best_rows, make_result, only_drifted, runaway
+from jaxpso.solve.reach import acquitted, out_of_scale, runaway
+from jaxpso.solve.result import best_rows, make_result
 from jaxpso.solve.session import Session
 from jaxpso.tracing.check import MismatchError, Prepared, Repair, prepare
 from jaxpso.tracing.scores import Probe
@@ -111,6 +113,7 @@ class Solver(Generic[R]):
     progress: bool = True
     checkpoint: str | os.PathLike[str] | None = None
     devices: Devices = None
+    check: bool = True
 
     def __post_init__(self) -> None:
         self.method, self.runs = as_method(self.method), whole("runs", self.runs)
@@ -134,14 +137,16 @@ class Solver(Generic[R]):
         count = count_problems(self.problem.args, self.problem.box, self.x0)
         self.problem = evolve(self.problem, _count=count)
         self._sessions: list[Session] = []
-        # The rows that spent a call on testing a far answer, and those that had only drifted there.
+        # The rows that spent a call on testing a far answer, and those whose answer passed it.
         self._retreated: np.ndarray | bool = False
         self._drifted: np.ndarray | bool = False
+        self._misscaled: np.ndarray | None = None
 
     def solve(self) -> R:
         """Run it all. Whatever is raised on the way carries the best so far as `result`."""
         try:
-            return self._solve_with_repairs()
+            with raising_on_sigterm() if self._store else nullcontext():
+                return self._solve_with_repairs()
         except KeyboardInterrupt:
             if (result := self._result("interrupted")) is None:
                 raise
@@ -165,7 +170,7 @@ class Solver(Generic[R]):
                     self._store.start["repairs"] = repairs
 
     def _prepare(self, repairs: dict[Repair, str]) -> Prepared[Hardware]:
-        return prepare(self.problem, self._hardware, repairs)
+        return prepare(self.problem, self._hardware, repairs, checked=self.check)
 
     def _held_back(self) -> int:
         """How many evaluations of the budget are for something else than search and polish."""
@@ -178,6 +183,7 @@ class Solver(Generic[R]):
         """Choose the method and refuse what cannot be done, before anything is compiled."""
         prepared, budget = self._prepared, self.max_evaluations
         problem, traced, hardware = prepared.problem, prepared.traced, prepared.environment
+        hardware = hardware if traced else hardware.beside_host()
         rules = stopping_rules(
             self.target, self.stall, hardware.dtype if traced else np.dtype(float)
         )
@@ -217,6 +223,8 @@ class Solver(Generic[R]):
         self._check_answers()
         self._test_runaways()
         self._finish(reason)
+        record = self.outcome()[0]
+        self._misscaled = out_of_scale(job, record.best.x[best_rows(job, record)])
         result = self._result(reason)
         assert result is not None
         return result
@@ -266,7 +274,7 @@ class Solver(Generic[R]):
         suspects = runaway(job, points.x).any(axis=1) & np.isfinite(record.best.fun)
         if job.on_host:
             self._retreated = suspects = suspects & (nfev < (self._budget or math.inf))
-        self._drifted = only_drifted(job, points, suspects)
+        self._drifted = acquitted(job, points, suspects)
 
     def _outermost(self) -> Points:
         """The point by which to judge whether each row has run away."""
@@ -288,4 +296,4 @@ class Solver(Generic[R]):
             return None
         record, nfev = outcome
         traces = self._sessions[0].traces(record.iteration)
-        return make_result(self.job, record, nfev, reason, self._drifted, traces)
+        return make_result(self.job, record, nfev, reason, self._drifted, traces, self._misscaled)

@@ -20,6 +20,7 @@ from jaxpso.methods.fields import Configurable
 from jaxpso.methods.inertia import Schedule
 from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
 from jaxpso.methods.protocol import Algorithm, LocalSearch
+from jaxpso.problems.data import named_arrays
 from jaxpso.problems.problem import Problem, one_of_batch
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.tracing.compat import jit_call
@@ -35,12 +36,16 @@ ROUNDING = "rounding of those values"
 _REVISION = "revision"
 # A field of the user's may be called like one of the entries that a description has anyway.
 ESCAPED = {name: f"field {name}" for name in ("name", "type", _REVISION)}
-_OPTIONAL = (_OBJECTIVE, _CONTENT)
+# Digests have single precision. These sums show the digits beyond it, in units of its last place.
+_DIGITS, _SAME_DIGITS = "last digits of args", 1e-6
+_OPTIONAL = (_OBJECTIVE, _CONTENT, _DIGITS)
+# Another kind of device may compute with fewer digits, in matrix products, `exp` and `log`.
+ACROSS_PLATFORMS = 1e-2
 # How far sampled values may differ where it is not known how rounding moves them.
 _USUAL_ROUNDING = 1e-4
 _SAMPLES = 3
-# How many stored best points are evaluated again.
-_CHECKED = 8
+# How many stored best points are evaluated again, and how many points of stored fronts.
+_CHECKED, _CHECKED_OF_FRONTS = 8, 1000
 _SCHEDULE_SAMPLES = (0, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000, 100_000)
 
 
@@ -114,6 +119,7 @@ def describe_problem(
         "upper bounds": describe(problem.box.upper),
         "args": describe(problem.args),
         _CONTENT: {f"args[{i}]": data_digest(arg) for i, arg in enumerate(problem.args)},
+        _DIGITS: [_last_digits(array) for _, array in named_arrays(problem.args)],
         "threshold": describe(problem.threshold),
         "integrality": describe(problem._integrality),
         "constraints": [describe((c.matrix, c.lower, c.upper)) for c in problem._constraints],
@@ -127,6 +133,15 @@ def describe_problem(
         names = str(problem.box._layout.structure.unflatten([0] * len(scales)))
         description["variables"] = data_digest([names, options, problem.box._terms])
     return description | (_samples(problem, traced, rounding) if traced else {})
+
+
+def _last_digits(array: np.ndarray) -> float:
+    """A weighted sum of what float32 drops. Unlike a digest, it bears float64's own rounding."""
+    values = np.nan_to_num(np.ma.filled(array, 0).astype(float).ravel(), posinf=0, neginf=0)
+    scaled = np.ldexp(values, -np.frexp(abs(values).max())[1])
+    dropped = (scaled - scaled.astype(np.float32)) / np.finfo(np.float32).eps
+    weights = 2 + np.cos(np.arange(len(values)))
+    return float(dropped @ weights / np.linalg.norm(weights))
 
 
 def with_known_rounding(problem: dict[str, Json], stored: Sequence[Json]) -> dict[str, Json] | None:
@@ -173,13 +188,14 @@ def changed_values(
     """Say so if a few of the `stored` best points now have other scores. Lower is better there.
 
     Far from the optimum, where the samples lie, a small new term is lost in rounding. `numbers`
-    are the points' problems in a batch. On the host this takes one call, and one more to tell a
-    change from noise.
+    are the points' problems in a batch. On the host this takes one call, or one for each point of a
+    front, and one more to tell a change from noise.
     """
     values = stored.fun.reshape(len(stored.fun), -1)
     ranked, count = stored._replace(fun=values[:, 0]).order(), values.shape[1]
     ranked = ranked[np.isfinite(values[ranked, 0]) & (not problem.stochastic)]
-    picks = np.linspace(0, len(ranked) - 1, min(len(ranked), _CHECKED if traced else 1))
+    most = _CHECKED_OF_FRONTS if problem._several else _CHECKED if traced else 1
+    picks = np.linspace(0, len(ranked) - 1, min(len(ranked), most))
     eps, width = float(np.finfo(hardware.dtype).eps), count + bool(problem._constraints)
     score = traced or functools.partial(_on_host, problem, hardware)
     for i in ranked[picks.astype(int)]:
@@ -226,6 +242,8 @@ def difference(stored: Json, asked: Json, path: str = "", rtol: float = 0.0) -> 
             return _contrast(f"{path}, {_OBJECTIVE}", stored[_OBJECTIVE], asked[_OBJECTIVE])
         return None
     if isinstance(stored, list) and isinstance(asked, list) and len(stored) == len(asked):
+        if path.endswith(_DIGITS) and np.allclose(stored, asked, 0, _SAME_DIGITS):
+            return None
         if path.rpartition(", ")[2].startswith(_SAMPLED):
             sides = np.array(stored, float), np.array(asked, float)
             stored = (

@@ -63,6 +63,7 @@ T = TypeVar("T")
 
 TEMPORARY = ".jaxpso-*.tmp"
 
+FORBIDDEN = errno.EACCES, errno.EPERM, errno.EROFS
 # What a network or FUSE drive, such as Google Drive on Colab, gives while it is out of reach.
 _PASSING = {
     *(errno.ENOTCONN, errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY),
@@ -97,7 +98,7 @@ def remedy(error: OSError) -> str:
     """What the user can do about it, as the start of a sentence."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return "Make room"
-    if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+    if error.errno in FORBIDDEN:
         return "Check the permissions"
     if error.errno in _PASSING:
         return "Check the drive, and mount it again if it has dropped out"
@@ -132,6 +133,11 @@ def find(folder: Path, pattern: str) -> list[Path]:
     except OSError as error:
         raise _unreadable(folder, error) from error
     return [folder / name for name in sorted(fnmatch.filter(names, pattern))]
+
+
+def is_writable(folder: Path) -> bool:
+    """Whether this process may put files into an existing folder."""
+    return os.access(folder, os.W_OK)
 
 
 def remove(path: Path) -> None:

@@ -123,7 +123,14 @@ class Block:
         plan, (method,), runs = self._plan, self._group.methods, self._work.items
         iterations, runs = int(self._group.iterations[0]), runs + plan.runs.start
         return Job(
-            self._problem, method, runs, plan.seed, iterations, plan.rules, None, plan.hardware
+            self._problem,
+            method,
+            runs,
+            plan.seed,
+            iterations,
+            plan.rules,
+            None,
+            plan.hardware.beside_host(),
         )
 
     def _begin(self, snapshots: Snapshots) -> None:

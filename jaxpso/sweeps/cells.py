@@ -2,9 +2,10 @@
 
 import itertools
 import json
+import math
 import numbers
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -26,27 +27,31 @@ DEFAULT, SCHEDULE = "default", "schedule "
 # A value for each of some settings.
 GridPoint = dict[str, Any]
 Grid = Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame | None
-_BYTES_PER_POINT = 3000
+_BYTES_PER_POINT, _BYTES_PER_ROW = 3000, 200
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
-def read_grid(grid: Any) -> list[GridPoint]:
-    """One dict for each point: of a dict's product, of a list of dicts, or of a DataFrame."""
+def read_grid(grid: Any, rows: int = 1) -> list[GridPoint]:
+    """One dict for each point: of a dict's product, of a list of dicts, or of a DataFrame.
+
+    Each point will have so many `rows`. What cannot fit into memory is refused before it is built.
+    """
     if grid is None:
+        require_points(1, rows)
         return [{}]
     if isinstance(grid, pd.DataFrame):
+        require_points(len(grid), rows)
         records = grid.to_dict("records")
         points = [{k: v for k, v in row.items() if v is None or not pd.isna(v)} for row in records]
     elif isinstance(grid, Mapping):
         axes = {name: _values(values) for name, values in grid.items()}
-        count = 1
-        for name, values in axes.items():
-            count *= whole(f"The number of values for {name}", len(values))
-        fix = "Sample it instead, and pass the sample as a list of dicts."
-        require_memory(f"A grid of {count:,} points", count * _BYTES_PER_POINT, host_memory(), fix)
+        counts = (
+            whole(f"The number of values for {n}", len(v), most=2**63) for n, v in axes.items()
+        )
+        require_points(math.prod(counts), rows)
         points = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
     else:
-        points = _values(grid)
+        require_points(len(points := _values(grid)), rows)
         if not all(isinstance(point, Mapping) for point in points):
             raise TypeError(f"grid must be a dict, a list of dicts or a DataFrame, not {grid!r}.")
     if not points:
@@ -54,9 +59,28 @@ def read_grid(grid: Any) -> list[GridPoint]:
     return [{name: _plain(value) for name, value in point.items()} for point in points]
 
 
-def _values(values: Any) -> list[Any]:
-    is_one = isinstance(values, str) or is_optimizer(values) or not np.iterable(values)
-    return [values] if is_one else list(values)
+def require_points(points: int, rows: int = 0) -> None:
+    """Refuse a grid that cannot fit into memory, with so many `rows` at each point."""
+    fix = "Sample it instead, and pass the sample as a list of dicts."
+    require_memory(f"A grid of {points:,} points", points * _BYTES_PER_POINT, host_memory(), fix)
+    require_rows(points * rows)
+
+
+def require_rows(count: int, array_bytes: int = 0) -> None:
+    """Refuse a table that cannot fit into memory. `array_bytes` is what a row's arrays take."""
+    needed, fix = (
+        count * (_BYTES_PER_ROW + array_bytes),
+        "Ask for fewer runs, or keep no histories.",
+    )
+    require_memory(f"A table of {count:,} rows", needed, host_memory(), fix)
+
+
+def _values(values: Any) -> Any:
+    """Something with a length. Of an iterator, no more is taken than could ever fit."""
+    if isinstance(values, str) or is_optimizer(values) or not np.iterable(values):
+        return [values]
+    most = host_memory() // _BYTES_PER_POINT + 1
+    return values if isinstance(values, Sized) else list(itertools.islice(values, most))
 
 
 def _plain(value: Any) -> Any:
@@ -144,36 +168,55 @@ class Schedules:
         return found
 
 
-def read_cells(sweep: Description, schedules: Schedules) -> Iterator[Cell]:
-    """Each method at each point, in order, and with the repeats."""
-    renamed, objects = schedules.labels(sweep), sweep["grid objects"]
-    columns = [[_label(label, renamed) for label in column] for column in sweep["grid"].values()]
-    points = [dict(zip(sweep["grid"], row, strict=True)) for row in zip(*columns, strict=True)]
-    meanings = {label: value for label, value in objects.items() if label not in renamed}
-    for method in sweep["methods"]:
-        own = _ADDED_SETTINGS.get(method.get("type"), {}) | {
-            _UNESCAPED.get(name, name): value
-            for name, value in method.items()
-            if name not in ("name", "type", "revision")
+class CellReader:
+    """Reads the cells of sweeps. A point that a grown grid repeats is worked out only once."""
+
+    def __init__(self) -> None:
+        self._schedules = Schedules()
+        self._known: dict[str, dict[tuple[Json, ...], Cell]] = {}
+
+    def read(self, sweep: Description) -> list[Cell]:
+        """Each method at each point, in order, and with the repeats."""
+        renamed, objects = self._schedules.labels(sweep), sweep["grid objects"]
+        cells: list[Cell] = []
+        meanings = {label: value for label, value in objects.items() if label not in renamed}
+        names, rows = list(sweep["grid"]), list(zip(*sweep["grid"].values(), strict=True)) or [()]
+        for method in sweep["methods"]:
+            known = self._known.setdefault(json.dumps([method, names, meanings, renamed]), {})
+            new = [row for row in dict.fromkeys(rows) if row not in known]
+            labels = ([_label(label, renamed) for label in row] for row in new)
+            points = (dict(zip(names, row, strict=True)) for row in labels)
+            known.update(zip(new, _cells(method, points, meanings), strict=True))
+            cells += map(known.__getitem__, rows)
+        return cells
+
+
+def _cells(
+    method: dict[str, Json], points: Iterable[GridPoint], meanings: dict[str, Json]
+) -> Iterator[Cell]:
+    own = _ADDED_SETTINGS.get(method.get("type", ""), {}) | {
+        _UNESCAPED.get(name, name): value
+        for name, value in method.items()
+        if name not in ("name", "type", "revision")
+    }
+    base = _flat(own)
+    for point in points:
+        given = {
+            k: _value(k, v, meanings, "velocity_range" in own)
+            for k, v in point.items()
+            if v != DEFAULT
         }
-        base = _flat(own)
-        for point in points or [{}]:
-            given = {
-                k: _value(k, v, meanings, "velocity_range" in own)
-                for k, v in point.items()
-                if v != DEFAULT
-            }
-            known = base
-            if "local_search" in given and "local_search" in own:
-                known = _flat(own | {"local_search": given.pop("local_search")})
-            settings = known | {name: value for name, value in given.items() if name in known}
-            changes = frozenset(
-                (name, json.dumps(value) if isinstance(value, dict | list) else value)
-                for name, value in settings.items()
-                if name not in base or base[name] != value
-            )
-            labels = {name: label for name, label in point.items() if name in known}
-            yield Cell(CellKey(method["name"], revision(method), changes), settings, labels)
+        known = base
+        if "local_search" in given and "local_search" in own:
+            known = _flat(own | {"local_search": given.pop("local_search")})
+        settings = known | {name: value for name, value in given.items() if name in known}
+        changes = frozenset(
+            (name, json.dumps(value) if isinstance(value, dict | list) else value)
+            for name, value in settings.items()
+            if name not in base or base[name] != value
+        )
+        labels = {name: label for name, label in point.items() if name in known}
+        yield Cell(CellKey(method["name"], revision(method), changes), settings, labels)
 
 
 def _flat(fields: dict[str, Json]) -> dict[str, Json]:

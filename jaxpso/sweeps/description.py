@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 from jaxpso.core.types import Json
 from jaxpso.storage.code import changed_code
-from jaxpso.storage.description import ROUNDING, at_revision, difference, revision
+from jaxpso.storage.description import ACROSS_PLATFORMS, ROUNDING, at_revision, difference, revision
 
 # One call's problems, methods, grid, runs and limits. docs/stored.md lists the entries.
 Description = dict[str, Json]
@@ -62,6 +62,12 @@ def is_same(stored: Description, asked: Description) -> bool:
     return stored.get("code") == asked.get("code") and not difference(next(plain), next(plain))
 
 
+def slack_between(stored: Description, asked: Description) -> float:
+    """By what share their values may differ because they ran on other kinds of device."""
+    moved = stored.get("platform") != asked.get("platform")
+    return ACROSS_PLATFORMS * (moved and asked["dtype"] == "float32")
+
+
 def conflict(stored: Description, asked: Description) -> str | None:
     """Name the first thing that keeps the rows of two sweeps from standing side by side."""
     setups = [{name: sweep[name] for name in SETUP} for sweep in (stored, asked)]
@@ -79,7 +85,7 @@ def conflict(stored: Description, asked: Description) -> str | None:
                 | {name: problem[name] for name in problem if name in shared}
                 for problem, known in ((there, old), (here, new))
             )
-            if found := difference(next(sides), next(sides), path):
+            if found := difference(next(sides), next(sides), path, slack_between(stored, asked)):
                 return found
     methods = {method["name"]: method for method in stored["methods"]}
     for here in asked["methods"]:

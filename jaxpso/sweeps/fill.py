@@ -16,7 +16,7 @@ from jaxpso.sweeps.block import BEST, ROWS, SNAPSHOT, STARTS, Listener
 from jaxpso.sweeps.execute import Execution, share
 from jaxpso.sweeps.hosts import ProcessGroup, as_text, pauses
 from jaxpso.sweeps.plan import DONE, MISSING, UNDER_WAY, Plan
-from jaxpso.sweeps.problems import DOUBTED, BestPoints, SweptProblem
+from jaxpso.sweeps.problems import DOUBTED, BestPoints, SweptProblem, telling
 from jaxpso.sweeps.store import Snapshots, Store
 from jaxpso.sweeps.table import Table
 from jaxpso.tracing.check import Repair
@@ -119,8 +119,11 @@ class Collector:
         for problem, found in self._points.items():
             key = self._objectives[problem].key
             trial = BestPoints({key: self._best[key]} if key in self._best else {})
-            is_new = problem not in self.doubts and trial.note(key, join(found))
-            if is_new and self._passes(problem, trial[key], answers=True):
+            if problem in self.doubts or not trial.note(key, points := join(found)):
+                continue
+            # Stored points have passed before, perhaps on a device that rounds in another way.
+            new = take(points, telling(points))
+            if self._passes(problem, new, answers=new["fun"][0] == trial[key]["fun"][0]):
                 self._best |= trial
 
     def _keep(self, rows: np.ndarray) -> None:

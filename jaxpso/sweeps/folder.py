@@ -1,5 +1,6 @@
 """A sweep's folder: a manifest, and Parquet parts named after their checksums."""
 
+import errno
 import hashlib
 import importlib.metadata
 import io
@@ -77,7 +78,8 @@ class Writer:
             {name: pa.array(labels[name]) for name in labels}
             for labels in (self.layout.by_problem, self.layout.by_cell)
         )
-        kinds = [sorted(self._by_problem), self.layout.optional, self.layout.array_types]
+        last = list(self.layout.meanings(*np.zeros((2, 0), int)))
+        kinds = [sorted(self._by_problem), self.layout.optional, self.layout.array_types, last]
         self.stamps = [
             digest(
                 [kinds, sorted((k, v.take(cells).to_pylist()) for k, v in self._by_cell.items())]
@@ -100,6 +102,7 @@ class Writer:
                 vectors = [np.asarray(vector, dtype) for vector in arrays[name]]
                 arrays[name] = pa.array(vectors, pa.list_(pa.from_numpy_dtype(np.dtype(dtype))))
         arrays["status"] = pa.array(list(STATUSES)).take(columns["status"])
+        arrays |= {name: pa.array(a) for name, a in self.layout.meanings(problems, cells).items()}
         arrays["row"] = rows + self._reader.offsets[sweep]
         metadata = {_OWNER: self._reader.owners[sweep], _STAMP: self.stamps[sweep]}
         content = io.BytesIO()
@@ -169,7 +172,7 @@ class Folder:
     """Files here only ever appear whole, so a crash at any moment leaves a valid sweep."""
 
     def __init__(self, path: Location) -> None:
-        self.path = Path(path).expanduser()
+        self.path, self.read_only = Path(path).expanduser(), False
 
     def manifest(self) -> dict[str, Json]:
         """Read and check the manifest. Format 1 had one `sweep` in place of `sweeps`."""
@@ -201,10 +204,23 @@ class Folder:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Keep other writers out. Where locks do not work, theirs are only duplicate rows."""
-        with self._explained():
-            files.patiently(lambda: self.path.mkdir(parents=True, exist_ok=True))
-            lock = files.patiently(lambda: (self.path / ".lock").open("a"))
+        """Keep other writers out. Where locks do not work, theirs are only duplicate rows.
+
+        A sweep's folder that may not be written to is marked as `read_only` instead.
+        """
+        try:
+            with self._explained():
+                files.patiently(lambda: self.path.mkdir(parents=True, exist_ok=True))
+                if not files.is_writable(self.path):
+                    raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+                lock = files.patiently(lambda: (self.path / ".lock").open("a"))
+        except OSError as error:
+            if error.errno not in files.FORBIDDEN or not self.find(MANIFEST):
+                raise
+            self.read_only = True
+        if self.read_only:
+            yield
+            return
         try:
             with suppress(ImportError, OSError):
                 import fcntl
@@ -280,9 +296,10 @@ class Folder:
             files.write_atomically(self.path / name, content)
 
     def remove(self, path: Path) -> None:
-        """Delete one of the files here."""
-        with self._explained():
-            files.remove(path)
+        """Delete one of the files here, if that is allowed."""
+        if not self.read_only:
+            with self._explained():
+                files.remove(path)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -30,6 +30,7 @@ Problems = Problem | str | Iterable[Problem | str]
 COLUMNS = {
     *("problem", "dims", "method", "run", "maximize", "fun", "nfev", "hit_iteration", "status"),
     *("violation", "x", "history", "row", "sweep", "file"),
+    *("settings", "optimum", "success_threshold", "start_nfev"),
 }
 
 Methods = Algorithm | str | Iterable[Algorithm | str] | Mapping[str, Algorithm | str]

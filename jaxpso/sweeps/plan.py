@@ -50,6 +50,13 @@ def counts_of(methods: Iterable[Algorithm]) -> tuple[int, ...]:
     return tuple(count for count in map(count_of, methods) if count is not None)
 
 
+def _with_one_room(cells: list[Algorithm], others: Sequence[int]) -> list[Algorithm]:
+    """For the host, which never sees the padding: all counts get the room of the largest."""
+    if len(counts := {*counts_of(cells), *others}) < 2:
+        return cells
+    return [cell if count_of(cell) is None else cell._padded(max(counts), False) for cell in cells]
+
+
 def _similar(rest: int, counts: Sequence[int]) -> list[np.ndarray]:
     """The positions of the counts, in groups that `_room` pads to one batch."""
     room, most = {}, max(counts)
@@ -153,11 +160,12 @@ class Plan:
         states = states.reshape(len(self.problems), len(self.cells), len(self.runs))
         for choice in self.choices:
             hosted = np.array([self.traced[problem] is None for problem in choice.problems])
-            for problem in choice.problems[hosted, None]:
-                for i, method in enumerate(choice.methods):
-                    yield from self._split(states, problem, choice, np.array([i]), [method])
             traced = choice.problems[~hosted]
             counts = self.steady.counts if self.steady else ()
+            stepped = _with_one_room(choice.methods, counts) if hosted.any() else []
+            for problem in choice.problems[hosted, None]:
+                for i, method in enumerate(stepped):
+                    yield from self._split(states, problem, choice, np.array([i]), [method])
             tiles = self.steady is not None or not self._is_long(choice)
             for bucket, padded in buckets(choice.methods, counts, tiles) if len(traced) else ():
                 cells = choice.cells[bucket]

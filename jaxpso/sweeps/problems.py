@@ -101,7 +101,9 @@ class SweptProblem:
         columns = zip(points["x"], points["fun"], points["violation"], keys, strict=True)
         try:
             if self.prepared.check:
-                self.prepared.check.at((Probe(0, *row) for row in columns), answers=answers)
+                probes = [Probe(0, *row) for row in columns]
+                self.prepared.check.at(probes[:1], answers=answers)
+                self.prepared.check.at(probes[1:])
         except MismatchError as error:
             return {error.repair: str(error)}
         return {}
@@ -112,7 +114,7 @@ class SweptProblem:
             repairs = self.prepared.repairs | repairs
             self.prepared = prepare(self.problem, self.hardware, repairs, fixed_dtype=True)
 
-    def changed(self, stored: BestPoints) -> str | None:
+    def changed(self, stored: BestPoints, rtol: float) -> str | None:
         """Say how it no longer gives its stored best points. Only the first look counts."""
         checked, self._checked = self._checked, True
         if checked:
@@ -120,10 +122,12 @@ class SweptProblem:
         doubted, best = stored.get(self.key + DOUBTED), stored.get(self.key)
         if doubted:
             self.repair(self.mismatch(doubted))
-        if best is None:
+        scores = self._scores()
+        # A benchmark is wholly known by its description, whatever device has computed its points.
+        if best is None or (scores and not scores.graphs):
             return None
         points = Points(np.stack(list(best["x"])), best["fun"], best["violation"])
-        found = changed_values(self.problem, self._scores(), self.hardware, points)
+        found = changed_values(self.problem, scores, self.hardware, points, rtol=rtol)
         return found and f"problem {self.problem.name} in {self.problem.dims} dimensions, {found}"
 
     def _scores(self) -> TracedScores | None:

@@ -17,6 +17,7 @@ from jaxpso.sweeps.description import (
     is_format_1,
     is_same,
     problem_key,
+    slack_between,
     with_revisions,
 )
 from jaxpso.sweeps.folder import PARTS, Folder, Reader, Writer
@@ -96,15 +97,23 @@ class Store:
         self.best = self._read_best() if held else BestPoints()
 
         stale, current = self._read_parts()
+        rtol = max((slack_between(stored, asked) for stored in held), default=0.0)
         for objective in objectives:
-            if change := objective.changed(self.best):
+            if change := objective.changed(self.best, rtol):
                 raise self._refusal(change)
+        self._snapshots: dict[Path, np.ndarray] = {}
+        if folder.read_only:
+            if missing := (~table.done).sum():
+                raise PermissionError(
+                    f"Could not write to {folder.path}, which lacks {missing:,} of these rows. "
+                    "Check the permissions, or copy the folder and go on in the copy."
+                )
+            return
         if not same:
             folder.list_sweeps(list(self._reader.sweeps), str(objectives[0].hardware))
         if stale:
             self.save_best()
             self._rewrite(stale, current)
-        self._snapshots: dict[Path, np.ndarray] = {}
 
     def take_snapshots(self) -> Snapshots:
         """The stored runs under way."""
@@ -146,7 +155,8 @@ class Store:
     def _read_parts(self) -> tuple[list[Path], list[tuple[Place, np.ndarray]]]:
         """Gives the parts whose labels are out of date, and the rows of the others."""
         stale, current, find = [], [], self._table.layout.find
-        for path, (sweep, stamp, columns) in self._folder.parts(self._reader, repair=True):
+        parts = self._folder.parts(self._reader, repair=not self._folder.read_only)
+        for path, (sweep, stamp, columns) in parts:
             self._table.add(columns | {"row": find(self._places[sweep], columns["row"])})
             if stamp == self._writer.stamps[sweep]:
                 current.append((self._writer.places[sweep], columns["row"]))

@@ -22,6 +22,7 @@ from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices, Hardware
 from jaxpso.runtime.job import Seed, read_seed
 from jaxpso.runtime.program import Program
+from jaxpso.runtime.signals import raising_on_sigterm
 from jaxpso.storage.code import describe_code, graphs_of, merged_code
 from jaxpso.storage.description import describe, difference
 from jaxpso.sweeps.cells import Grid, GridPoint, label_grid, read_grid
@@ -37,7 +38,7 @@ from jaxpso.sweeps.description import (
 )
 from jaxpso.sweeps.fill import Filling
 from jaxpso.sweeps.folder import Folder, Location
-from jaxpso.sweeps.hosts import ProcessGroup, raising_on_sigterm
+from jaxpso.sweeps.hosts import ProcessGroup
 from jaxpso.sweeps.inputs import (
     Methods,
     Problems,
@@ -52,6 +53,7 @@ from jaxpso.sweeps.problems import SweptProblem
 from jaxpso.sweeps.store import Store, finished_revisions, held_sweeps
 from jaxpso.sweeps.table import Table, TableLayout
 from jaxpso.tracing.methods import trace_schedules
+from jaxpso.tracing.tracer import runs_on_host_by_request
 
 # What NumPy spends on each small array, in numbers.
 _ARRAY_OVERHEAD = 30
@@ -89,6 +91,8 @@ class Sweeper:
         # A back end that starts waits only two minutes for those of the other processes.
         self.processes.meet()
         self.hardware = Hardware.find(devices, dtype)
+        if all(runs_on_host_by_request(problem, self.hardware) for problem in problems):
+            self.hardware = self.hardware.beside_host()
         self._limits = limits | {"max_evaluations": evaluation_limit(limits["max_evaluations"])}
         if limits["iterations"] is None and limits["max_evaluations"] is None:
             self._limits["iterations"] = DEFAULT_ITERATIONS
@@ -245,7 +249,9 @@ class Sweeper:
                 "dtype": self.hardware.dtype.name,
                 "optional columns": ["violation"] * constrained + self._columns,
             }
-        return json.loads(json.dumps(sweep | ({"record": self.recorded} if self.recorded else {})))
+        platform = None if self.hardware.platform == "cpu" else self.hardware.platform
+        optional = {"record": self.recorded, "platform": platform}
+        return json.loads(json.dumps(sweep | {name: v for name, v in optional.items() if v}))
 
     def _settle_revisions(self, asked: Description) -> tuple[Description, Revisions]:
         """The sweep whose rows to give, and the newest revisions that its folder will hold.
@@ -358,7 +364,8 @@ def sweep(
 
     Returns:
         The columns problem, dims, method, each swept name, run, fun, nfev, hit_iteration and
-        status; maximize if a problem does; and violation if a problem has constraints.
+        status; maximize if a problem does; and violation if a problem has constraints. The last
+        columns, such as optimum and settings, tell the analysis what the rows mean.
     """
     began = time.perf_counter()
     unwanted = [name for name, asked in {"x": positions, "history": history}.items() if not asked]
@@ -368,7 +375,8 @@ def sweep(
         "target": target,
         "stall": stall,
     }
-    problems, methods, points = read_problems(problems), read_methods(methods), read_grid(grid)
+    problems, methods = read_problems(problems), read_methods(methods)
+    points = read_grid(grid, len(problems) * whole("runs", runs, most=2**63))
     require_known(methods.values(), points)
     require_free_names(records := read_records(record), points)
     if isinstance(history, str):

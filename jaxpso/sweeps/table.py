@@ -1,6 +1,7 @@
 """A sweep's rows: which are asked for, their labels, their plain arrays, and their DataFrame."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpso.core.types import Json
-from jaxpso.runtime.budget import STATUSES
-from jaxpso.runtime.hardware import host_memory, require_memory
+from jaxpso.runtime.budget import STATUSES, resolves
 from jaxpso.storage.description import revision
 from jaxpso.storage.files import Columns
-from jaxpso.sweeps.cells import DEFAULT, Cell, CellKey, Schedules, label_column, read_cells
+from jaxpso.sweeps.cells import DEFAULT, Cell, CellKey, CellReader, label_column, require_rows
 from jaxpso.sweeps.description import (
     CHOSEN_COLUMNS,
     SETUP,
@@ -62,6 +62,12 @@ class Place(NamedTuple):
         problems, cells = np.divmod(pairs, len(self.cells))
         return self.problems[problems], self.cells[cells], runs + self.runs.start
 
+    def covers(self, other: "Place") -> bool:
+        """Whether all rows of the other sweep are among these."""
+        runs = other.runs[0] in self.runs and other.runs[-1] in self.runs
+        pairs = zip(other[:2], self[:2], strict=True)
+        return runs and all(np.isin(theirs, ours).all() for theirs, ours in pairs)
+
 
 class TableLayout:
     """The union of sweeps, ordered by problem, cell and run.
@@ -80,55 +86,59 @@ class TableLayout:
     ) -> None:
         self.newest = newest or newest_revisions(sweeps)
         self.sweeps = sorted(sweeps, key=most_rows)[::-1]
-        self._repeats, self._schedules = repeats, Schedules()
+        self._repeats, self._reader = repeats, CellReader()
         self.problems: dict[str, dict[str, Json]] = {}
         self.cells: dict[CellKey, Cell] = {}
         # For each cell, its first position among methods × points.
         self.origins: dict[CellKey, int] = {}
-        self._keys: dict[int, tuple[Description, list[CellKey]]] = {}
+        self._places: dict[int, tuple[Description, Place]] = {}
         for sweep in self.sweeps:
             for key, problem in facts(sweep).items():
                 self.problems[key] = problem | self.problems.get(key, {})
             for position, cell in enumerate(self._read(sweep)):
-                self.origins.setdefault(cell.key, position)
-                labels = self.cells.setdefault(cell.key, cell).labels
-                labels |= {
-                    k: v for k, v in cell.labels.items() if labels.get(k, DEFAULT) == DEFAULT
-                }
+                if (first := self.cells.get(cell.key)) is None:
+                    self.cells[cell.key], self.origins[cell.key] = cell, position
+                elif first is not cell:
+                    labels = first.labels
+                    labels |= {
+                        k: v for k, v in cell.labels.items() if labels.get(k, DEFAULT) == DEFAULT
+                    }
         self._problem_numbers = {key: number for number, key in enumerate(self.problems)}
         self._cell_numbers = {key: number for number, key in enumerate(self.cells)}
 
     def _read(self, sweep: Description) -> list[Cell]:
-        cells = list(read_cells(sweep, self._schedules))
+        cells = self._reader.read(sweep)
         if self._repeats:
             cells = [c._replace(key=c.key._replace(changes=i)) for i, c in enumerate(cells)]
-        keys = [cell.key for cell in cells]
-        self._keys[id(sweep)] = sweep, keys if is_format_1(sweep) else list(dict.fromkeys(keys))
         return cells
 
     def place(self, sweep: Description) -> Place:
         """Find any sweep's problems and cells here."""
-        if id(sweep) not in self._keys:
-            self._read(sweep)
-        problems = [self._problem_numbers.get(problem_key(p), -1) for p in sweep["problems"]]
-        cells = [self._cell_numbers.get(key, -1) for key in self._keys[id(sweep)][1]]
-        return Place(np.array(problems), np.array(cells), run_numbers(sweep))
+        if id(sweep) not in self._places:
+            keys = [cell.key for cell in self._read(sweep)]
+            own = keys if is_format_1(sweep) else dict.fromkeys(keys)
+            problems = [self._problem_numbers.get(problem_key(p), -1) for p in sweep["problems"]]
+            cells = np.array([self._cell_numbers.get(key, -1) for key in own])
+            self._places[id(sweep)] = sweep, Place(np.array(problems), cells, run_numbers(sweep))
+        return self._places[id(sweep)][1]
 
     def cells_at_points(self) -> np.ndarray:
         """For each method and point of the largest sweep, the number of its cell."""
-        cells = read_cells(self.sweeps[0], self._schedules)
+        cells = self._reader.read(self.sweeps[0])
         return np.array([self._cell_numbers[cell.key] for cell in cells])
 
     @functools.cached_property
     def _codes(self) -> np.ndarray:
         """Each row's problem, cell and run in one rising number."""
 
-        def of(sweep: Description) -> np.ndarray:
-            problems, cells, runs = self.place(sweep)
+        def of(place: Place) -> np.ndarray:
+            problems, cells, runs = place
             numbers = np.arange(runs.start, runs.stop)
             return self._code(*np.ix_(np.unique(problems), np.unique(cells), numbers)).ravel()
 
-        return functools.reduce(np.union1d, map(of, self.sweeps))
+        largest, *others = map(self.place, self.sweeps)
+        more = [of(place) for place in others if not largest.covers(place)]
+        return np.unique(np.concatenate([of(largest), *more])) if more else of(largest)
 
     def _code(self, problems: np.ndarray, cells: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return (problems * len(self.cells) + cells) << _RUN_BITS | runs
@@ -195,33 +205,61 @@ class TableLayout:
         types = {name: "int64" if name.endswith(SHAPE) else values for name in records}
         return {"x": dtype, "history": values} | types
 
-    def attrs(self) -> dict[str, Json]:
-        """What the analysis needs to know beyond the rows."""
-        setup = {name: self.sweeps[0][name] for name in SETUP}
-        starts: dict[str, int] = {}
-        usual: dict[str, int] = {}
-        revisions: dict[str, int] = {}
-        for sweep in self.sweeps:
+    @functools.cached_property
+    def _levels(self) -> pd.DataFrame:
+        """Each problem's optimum, its threshold or else the target, and if its dtype parts them."""
+        target, dtype = self.sweeps[0]["target"], self.sweeps[0]["dtype"]
+        rows = []
+        for problem in self.problems.values():
+            level = target if problem["threshold"] is None else problem["threshold"]
+            optimum, level = np.array([problem.get("optimum"), level], float)
+            own = "float64" if problem.get("on host") else dtype
+            rows.append((optimum, level, bool(resolves(own, optimum, level - optimum))))
+        return pd.DataFrame(rows, columns=["optimum", "threshold", "resolved"])
+
+    @functools.cached_property
+    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The evaluations of iteration 0 by problem and method, and each cell's method there."""
+        methods, labels = pd.factorize(self.by_cell["method"])
+        starts = np.zeros((len(self.problems), len(labels)), np.int64)
+        for sweep in self.sweeps[::-1]:
             for method in sweep["methods"]:
-                label = method_label(method["name"], revision(method), self.newest)
-                revisions[label] = revision(method)
+                at = labels.get_loc(method_label(method["name"], revision(method), self.newest))
                 for key in map(problem_key, sweep["problems"]):
-                    if count := sweep.get("starts", {}).get(f"{method['name']}/{key}"):
-                        starts.setdefault(f"{label}/{key}", count)
-                    else:
-                        usual[f"{label}/{key}"] = method.get("particles", 1)
-        problems = self.problems.items()
-        optima = {key: p["optimum"] for key, p in problems if p.get("optimum") is not None}
-        attrs = {"seed": setup["seed"], "setup": setup, "optima": optima}
-        attrs |= {"starts": usual | starts, "revisions": revisions}
-        if setup["target"] is None:
-            attrs["without_threshold"] = [p["name"] for _, p in problems if p["threshold"] is None]
-        return attrs
+                    place = self._problem_numbers[key], at
+                    usual = starts[place] or method.get("particles", 1)
+                    starts[place] = sweep.get("starts", {}).get(f"{method['name']}/{key}", usual)
+        return starts, methods
+
+    def meanings(self, problems: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
+        """The last columns of these rows: what the analysis must know, wherever the table goes."""
+        levels, columns = self._levels, {}
+        if levels["optimum"].notna().any():
+            columns["optimum"] = levels["optimum"].to_numpy()[problems]
+        thresholds = levels["threshold"].where(levels["resolved"])
+        columns["success_threshold"] = thresholds.to_numpy()[problems]
+        if {*self.optional} - {"violation", "x"}:
+            starts, methods = self._starts
+            columns["start_nfev"] = starts[problems, methods[cells]]
+        if names := " ".join(sorted(self.by_cell.columns[1:])):
+            columns["settings"] = pd.Series([names]).array.take(np.zeros(len(cells), np.intp))
+        return columns
+
+    def attrs(self) -> dict[str, Json]:
+        """How the rows were made."""
+        setup = {name: self.sweeps[0][name] for name in SETUP}
+        revisions = {
+            method_label(method["name"], revision(method), self.newest): revision(method)
+            for sweep in self.sweeps
+            for method in sweep["methods"]
+        }
+        attrs = {"seed": setup["seed"], "setup": setup, "revisions": revisions}
+        unresolved = list(itertools.compress(self.problems, ~self._levels["resolved"]))
+        return attrs | ({"unresolved": unresolved} if unresolved else {})
 
 
 ALWAYS = ["fun", "nfev", "hit_iteration", "status"]
 _TYPES = {"fun": "f8", "nfev": "i8", "hit_iteration": "i8", "status": "i1", "violation": "f8"}
-_BYTES_PER_ROW = 200
 
 
 def in_order(
@@ -236,10 +274,7 @@ class Table:
     """Room for every row of a layout. `bytes_per_row` is what its arrays will take."""
 
     def __init__(self, layout: TableLayout, bytes_per_row: int = 0) -> None:
-        size = max(map(most_rows, layout.sweeps))
-        fix = "Split the sweep, or keep no histories."
-        needed = size * (_BYTES_PER_ROW + bytes_per_row)
-        require_memory(f"A table of {size:,} rows", needed, host_memory(), fix)
+        require_rows(max(map(most_rows, layout.sweeps)), bytes_per_row)
         self.layout, self.done = layout, np.zeros(len(layout), bool)
         names = ALWAYS + layout.optional
         self._columns = {name: np.zeros(len(layout), _TYPES.get(name, object)) for name in names}
@@ -259,6 +294,8 @@ class Table:
     @property
     def missing(self) -> int:
         """How many rows are still to be computed. One that is superseded never will be."""
+        if self.done.all():
+            return 0
         return int((~self.layout.superseded(np.flatnonzero(~self.done))).sum())
 
     def columns(self, rows: np.ndarray) -> Columns:
@@ -280,7 +317,7 @@ class Table:
         own = {name: values[rows] for name, values in self._columns.items() if name not in without}
         columns |= {name: shaped_rows(own, name) for name in own if not name.endswith(SHAPE)}
         columns["status"] = pd.Series(list(STATUSES)).array.take(columns["status"])
-        frame = pd.DataFrame(columns, copy=False)
+        frame = pd.DataFrame(columns | self.layout.meanings(problems, cells), copy=False)
         frame.attrs = {"complete": not self.missing, **self.layout.attrs()}
         return frame
 

@@ -57,6 +57,11 @@ def _in_worker(settings: Settings, call: Callable[[], PyTree]) -> PyTree:
         return call()
 
 
+def _copied(leaf: object) -> object:
+    """JAX may misread an array of the other byte order, so a copy has the machine's own."""
+    return leaf.astype(leaf.dtype.newbyteorder("=")) if isinstance(leaf, np.ndarray) else leaf
+
+
 def _takes_key(code: Callable[..., object]) -> bool:
     try:
         return "key" in inspect.signature(code).parameters
@@ -88,18 +93,24 @@ class PlainCalls:
         self.keyed = problem.stochastic and not self._host.vectorized and _takes_key(self._host.fun)
 
     @classmethod
-    def for_checking(cls, problem: Problem, environment: Environment, in_jax: bool) -> "PlainCalls":
-        """Calls of a traceable problem, on copies of its arguments, or on JAX's arrays of them."""
+    def for_checking(
+        cls, problem: Problem, environment: Environment, point: np.dtype | None, in_jax: bool
+    ) -> "PlainCalls":
+        """Calls of a traceable problem, on copies of its arguments, or on JAX's arrays of them.
+
+        The point is a JAX array of the dtype `point`, or NumPy's if that is None.
+        """
 
         def args(number: int) -> tuple[PyTree, ...]:
             passed = problem._objective.of_problem(number).args
             if not in_jax:
-                return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, passed)
+                return jax.tree.map(_copied, passed)
             return jax.tree.map(lambda a: jnp.asarray(to_host(a)), Function.of(float, passed)).args
 
         calls = cls(problem, environment)
         calls._settings, calls._args = environment.caller.for_tracing(), args  # type: ignore[assignment]
-        calls._jax_points, calls.keyed = in_jax, problem.stochastic
+        calls._jax_points, calls.keyed = point is not None, problem.stochastic
+        calls._dtype = point or environment.dtype
         return calls
 
     def values(
@@ -204,7 +215,7 @@ class PlainCalls:
 
     def _to_jax(self, leaf: object) -> object:
         is_float = isinstance(leaf, np.ndarray | float)
-        return jnp.asarray(leaf, self._dtype) if is_float else leaf
+        return jax.device_put(np.asarray(leaf, self._dtype)) if is_float else leaf
 
     def _read(self, value: PyTree) -> Found:
         if self._several:

@@ -1,160 +1,158 @@
-"""Data that 32 bits cannot hold: a cheap look at all of them, and a test of the suspects."""
+"""Whether 32 bits change a function: its values beside those of plain calls in 64 bits on a CPU."""
 
+import functools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpso.core.pytree import evolve
-from jaxpso.problems.data import as_array, as_arrays, named_arrays
-from jaxpso.problems.functions import Function
+from jaxpso.problems.data import as_array, as_arrays
+from jaxpso.problems.functions import Function, UntraceableError
 from jaxpso.problems.problem import Problem, one_of_batch
-from jaxpso.tracing.scores import Probe, TracedScores, across, plain_scores, snapped
+from jaxpso.tracing.scores import Probe, TracedScores, across, close, plain_scores, snapped
 from jaxpso.tracing.settings import Environment
+from jaxpso.tracing.tracer import trace_problem
 
-BOUNDS = "the bounds"
-_FLOAT32, _LARGEST_INTEGER = np.finfo(np.float32), np.iinfo(np.int32).max
 # The limits below are from our own measurement.
-# Data are doubtful if rounding takes the first share of their range, and blurred at the second.
-_DOUBTFUL, _BLURRED = 1e-5, 1e-3
-# Float32 has room for the squares of data within the first range, and can resolve the
-# neighbourhood of a minimum if the typical values are within the second.
-_DATA_RANGE, _VALUE_RANGE = (1e-12, 1e16), (1e-24, 1e32)
-# Float32 does no harm if it changes a value by less than this share.
-HARMLESS_CHANGE = 1e-3
-# A smaller relative range is float64's own rounding, as in the differences of an even grid.
-_CONSTANT = 1e-11
-# The range of fewer numbers than this says nothing.
-_FEWEST_ENTRIES = 4
-# How many of the most doubtful problems are picked for each array, and at how many points each.
-_PICKED, _POINTS = 4, 3
+
+# A value may change by this share of the spread of the values, or a variable by that of its width.
+_HARMLESS = 1e-3
+# At the answer, a value may also change only by the first share of itself, or by as much as moving
+# the point by the second share does, times the third number.
+_OF_ITSELF, _MOVE, _MARGIN = 5e-3, 1e-4, 8
+# Below this spread, float32 has lost the last digits of the differences to underflow.
+_LEAST_SPREAD = 1e-30
+# A smaller spread, as a share of the values, is float64's own rounding.
+_CONSTANT = 1e-12
+# How many fixed points are compared, and how many problems of a batch at most.
+_POINTS, _PICKED = 3, 4
+
+# What 32 bits give, and what 64 bits give.
+Pair = tuple[np.ndarray, np.ndarray]
 
 
-class Suspect(NamedTuple):
-    """One array of one problem, the share of its range that rounding may take, and its size."""
+class Precision:
+    """A problem in float32. `at_start` and `at_answer` give the values that differ, if any do."""
 
-    number: int
-    name: str
-    loss: float
-    size: float
+    def __init__(self, problem: Problem, traced: TracedScores, environment: Environment) -> None:
+        self._problem, self._traced, self._wide = problem, traced, environment.reference()
+        self._values: dict[int, list[np.ndarray]] = {}
 
-    @property
-    def extreme(self) -> bool:
-        """Whether float32 has no room for its squares."""
-        return self.size > 0 and not _DATA_RANGE[0] <= self.size <= _DATA_RANGE[1]
+    @functools.cached_property
+    def wide_trace(self) -> TracedScores | None:
+        """The problem traced in 64 bits, if it can be."""
+        try:
+            return TracedScores(trace_problem(self._problem, self._wide), self._wide)
+        except UntraceableError:
+            return None
 
-    @property
-    def doubtful(self) -> bool:
-        """Whether it is anything but ordinary."""
-        return self.extreme or self.loss > _DOUBTFUL
+    @functools.cached_property
+    def numbers(self) -> list[int]:
+        """The problems of a batch in which the two precisions differ most, and the first."""
+        count, traced = self._problem._count or 1, self._traced
+        if count <= _PICKED or traced.has_draws or not self.wide_trace:
+            return list(range(min(count, _PICKED)))
+        numbers = np.arange(count)
+        box = one_of_batch(self._problem.box, numbers[:, None])
+        fractions = np.random.default_rng(0).random((2, box.dims))
+        x = snapped(self._problem, box, box._start.lower + fractions * box._width)
+        x = np.broadcast_to(x, (count, *fractions.shape)).astype(np.float32)
+        narrow, wide = (side.of_many(numbers, x) for side in (traced, self.wide_trace))
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(abs(narrow - wide).max(axis=1) / np.ptp(wide, axis=1), posinf=0)
+        shares = shares.max(axis=1)
+        worst = np.argsort(-shares, kind="stable")[:_PICKED]
+        lost = (np.isfinite(wide) & ~np.isfinite(narrow)).all(axis=1).any(axis=1)
+        return sorted(
+            {0, *worst[shares[worst] > _HARMLESS / 100].tolist(), *numbers[lost][:1].tolist()}
+        )
 
+    def has_coarse_bounds(self) -> bool:
+        """Whether float32 has too few numbers between the bounds of some real variable."""
+        box, whole = self._problem.box._start, self._problem._integrality
+        grain = np.finfo(np.float32).eps * np.maximum(-box.lower, box.upper)
+        coarse = (box._width > 0) & (grain > _HARMLESS * box._width)
+        return bool((coarse if whole is None else coarse & ~whole).any())
 
-def suspects(problem: Problem, traced: TracedScores) -> list[Suspect]:
-    """For each array, the problems where it loses most, and where it is largest and smallest."""
-    constants = tuple(a for traced in traced.graphs for a in traced.numbers[0] if np.size(a) > 1)
-    arrays = [*named_arrays(problem.args), *(("its data", a) for _, a in named_arrays(constants))]
-    found = [suspect for name, array in arrays for suspect in _picks(name, *_look(array))]
-    return found + list(_picks(BOUNDS, *_look_at_bounds(problem)))
+    def at_start(self, number: int) -> Pair | None:
+        """Most fixed points must agree. Far from the answer, values may overflow or underflow."""
+        probes = [Probe(number, x) for x in across(self._traced.box(number), _POINTS)]
+        pairs = [(probe, pair) for probe in probes if (pair := self._both(probe))]
+        self._values[number] = [wide for _, (_, wide) in pairs]
+        spread, wrong = self._spread(self._values[number]) if pairs else 0, []
+        for probe, (narrow, wide) in pairs:
+            allowed = self._share * np.maximum(spread, abs(wide)) + _LEAST_SPREAD
+            if self._differs(probe, narrow, np.where(np.isfinite(narrow), wide, narrow), allowed):
+                wrong.append((narrow, wide))
+        return wrong[0] if 2 * len(wrong) > _POINTS else None
 
-
-def first_harmed(
-    problem: Problem, traced: TracedScores, environment: Environment, suspects: list[Suspect]
-) -> list[Suspect]:
-    """The suspects of the first problem that float32 is sure to spoil, if there is one.
-
-    A plain call may not show that, since JAX converts the data there too. So these are in 64 bits.
-    """
-    grave = [suspect for suspect in suspects if suspect.extreme or suspect.loss > _BLURRED]
-    for number in sorted({suspect.number for suspect in grave}):
-        own = [suspect for suspect in grave if suspect.number == number]
-        if any(
-            _is_harmed(problem, traced, environment, own, at) for at in range(traced.objectives)
+    def at_answer(self, probe: Probe) -> Pair | None:
+        """The difference must be small beside the spread of the values, and beside the answer."""
+        if probe.number not in self._values or not (pair := self._both(probe)):
+            return None
+        narrow, wide = pair
+        spread = self._spread([*self._values[probe.number], wide])
+        varies = spread > _CONSTANT * abs(wide)
+        if (varies & (spread < _LEAST_SPREAD))[: self._traced.objectives].any():
+            return pair
+        if self._differs(probe, narrow, wide, self._share * np.where(varies, spread, abs(wide))):
+            return pair
+        own = max(_OF_ITSELF, self._share) * abs(wide)
+        if not self._differs(probe, narrow, wide, own):
+            return None
+        # Only what the data have lost counts here, so the point keeps its type.
+        kept = wide if self._traced.has_draws else self._plain(self._problem, probe, np.float32)
+        if kept is None or any(
+            not self._differs(probe, narrow, kept, own + s) for s in self._moves(probe)
         ):
-            return own
-    return []
+            return None
+        return None if self._traced.within_rounding(probe, kept) else pair
+
+    @property
+    def _share(self) -> float:
+        """A function may choose to compute with fewer digits than float32 has."""
+        return max(_HARMLESS, _MARGIN * self._traced.eps)
+
+    def _differs(self, probe: Probe, narrow: np.ndarray, wide: np.ndarray, by: np.ndarray) -> bool:
+        """The violation is judged by the constraints' values, and what has no value not at all."""
+        judged = np.isfinite(wide) & (np.arange(len(wide)) != self._traced.objectives)
+        if close(narrow[judged], wide[judged], 0, by[judged]):
+            return False
+        return not close(narrow[judged], wide[judged], 0, (by + self._traced.jumps(probe))[judged])
+
+    def _moves(self, probe: Probe) -> Iterator[np.ndarray]:
+        own = self._traced(probe)
+        for scores in self._traced.around(probe, _MOVE):
+            with np.errstate(invalid="ignore"):
+                yield _MARGIN * np.nan_to_num(abs(scores - own), posinf=0)
+
+    def _both(self, probe: Probe) -> Pair | None:
+        """Random draws differ between the precisions, so beside them only the data are rounded."""
+        if (wide := self._plain(self._problem, probe)) is None:
+            return None
+        narrow: np.ndarray | None = self._traced(probe)
+        if self._traced.has_draws:
+            args = as_arrays(self._problem._objective.of_problem(probe.number).args)
+            rounded = Function.of(self._problem.fun, jax.tree.map(_rounded, args))
+            narrow = self._plain(evolve(self._problem, _objective=rounded), probe)
+        return (narrow, wide) if narrow is not None and len(narrow) == len(wide) else None
+
+    def _plain(self, problem: Problem, probe: Probe, dtype: type = float) -> np.ndarray | None:
+        x = snapped(problem, self._traced.box(probe.number), probe.x)
+        return plain_scores(problem, self._wide, probe._replace(x=x), np.dtype(dtype))
+
+    @staticmethod
+    def _spread(values: list[np.ndarray]) -> np.ndarray:
+        finite = np.where(np.isfinite(values), values, np.nan)
+        return np.nan_to_num(np.fmax.reduce(finite) - np.fmin.reduce(finite))
 
 
-def _is_harmed(
-    problem: Problem,
-    traced: TracedScores,
-    environment: Environment,
-    suspects: list[Suspect],
-    at: int,
-) -> bool:
-    """Whether float32 spoils the objective with the number `at`."""
-    number, wide = suspects[0].number, environment.in_float64()
-    box, args = one_of_batch(problem.box, number), problem._objective.of_problem(number).args
-    points = np.array([snapped(problem, box, x) for x in across(box, _POINTS)])
-    short_points = points.astype(np.float32)
-
-    def value(args: tuple[object, ...], x: np.ndarray) -> float:
-        one = evolve(problem, box=box, _objective=Function.of(problem.fun, args))
-        attempts = (plain_scores(one, wide, Probe(0, x), in_jax=j) for j in (False, True))
-        return next((scores[at] for scores in attempts if scores is not None), np.nan)
-
-    args = as_arrays(args)
-    exact = np.array([value(args, x) for x in short_points])
-    of_long_points = np.array([value(args, x) for x in points])
-    of_short_data = np.array([value(jax.tree.map(_shortened, args), x) for x in short_points])
-    in_float32 = np.array([traced(Probe(number, x))[at] for x in short_points])
-    with np.errstate(invalid="ignore"):
-        loss, error = np.nan_to_num(abs(of_short_data - exact), nan=np.inf), abs(in_float32 - exact)
-        # Integers that are subtracted before they become floats lose nothing.
-        data_lost = np.isfinite(exact) & (loss > 0) & ~(error < loss / 10)
-        points_lost = abs(of_long_points - exact) > HARMLESS_CHANGE * abs(exact)
-    narrow = any(suspect.name == BOUNDS and suspect.loss > _BLURRED for suspect in suspects)
-    if data_lost.any() or (narrow and points_lost.any()):
-        return True
-    sizes = abs(exact[np.isfinite(exact) & (exact != 0)])
-    if not (len(sizes) and any(suspect.extreme for suspect in suspects)):
-        return False
-    wrong = (error > HARMLESS_CHANGE * abs(exact)).all() and not problem.stochastic
-    return bool(wrong or (sizes < _VALUE_RANGE[0]).all() or (sizes > _VALUE_RANGE[1]).all())
-
-
-def _shortened(value: object) -> object:
-    """A blurred array with only the digits that 32 bits keep. Anything else stays as it is."""
+def _rounded(value: object) -> object:
+    """Numbers with only the digits that 32 bits keep, in their own type."""
     array = as_array(value)
-    if array is None or array.dtype.kind not in "iuf" or not array.size:
-        return value
-    if _look(array[None])[0] <= _BLURRED:
+    if array is None or isinstance(value, jax.Array) or array.dtype.kind not in "if":
         return value
     with np.errstate(all="ignore"):
-        short = array if array.dtype.kind == "f" else array.astype(np.int32)
-        return short.astype(np.float32).astype(array.dtype)
-
-
-def _picks(name: str, loss: np.ndarray, size: np.ndarray) -> Iterator[Suspect]:
-    doubtful = np.flatnonzero(loss > _DOUBTFUL)
-    worst = doubtful[np.argsort(-loss[doubtful], kind="stable")[:_PICKED]]
-    ends = size.argmax(), np.where(size > 0, size, np.inf).argmin()
-    for number in dict.fromkeys([*worst, *ends]):
-        yield Suspect(int(number), name, float(loss[number]), float(size[number]))
-
-
-def _look(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each problem's loss and largest magnitude, from its least and its most alone."""
-    rows = np.asarray(as_array(array)).reshape(len(array), -1)
-    low, high = (f.reduce(rows, axis=1).astype(float) for f in (np.fmin, np.fmax))
-    if np.isinf([low, high]).any():
-        return _look(np.where(np.isinf(rows), np.nan, rows))
-    size, spread = np.nan_to_num(np.maximum(-low, high)), high - low
-    varies = (spread > _CONSTANT * size) & (rows.shape[1] >= _FEWEST_ENTRIES)
-    loss = _FLOAT32.eps * size / np.where(varies, spread, np.inf)
-    if rows.dtype.kind == "f":
-        unheld = (size > _FLOAT32.max) | (size > 0) & (size < _FLOAT32.tiny)
-        return np.where(unheld, np.inf, loss), size
-    squares_overflow = size**2 > _LARGEST_INTEGER
-    loss = np.maximum(loss, 2 * _DOUBTFUL * squares_overflow)
-    return np.where(size > _LARGEST_INTEGER, np.inf, loss), size
-
-
-def _look_at_bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = np.atleast_2d(problem.box._start.lower, problem.box._start.upper)
-    size, moves = np.maximum(-lower, upper), upper > lower
-    if problem._integrality is not None:
-        moves &= ~problem._integrality
-    loss = _FLOAT32.eps * size / np.where(moves, upper - lower, np.inf)
-    least = np.where(size > 0, size, np.inf).min(axis=1)
-    return loss.max(axis=1), np.where(least < _DATA_RANGE[0], least, size.max(axis=1))
+        short = array.astype(np.float32 if array.dtype.kind == "f" else np.int32)
+    return short.astype(array.dtype) if isinstance(value, np.ndarray) else short.item()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
@@ -18,6 +18,7 @@ from jaxpso.benchmarks.functions import in_numpy
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import AnyArray
 from jaxpso.problems.box import Box
+from jaxpso.problems.data import has_mask
 from jaxpso.problems.losses import GapError
 from jaxpso.problems.problem import Problem, cast
 from jaxpso.tracing.compat import jit_call
@@ -33,6 +34,13 @@ _NUDGE, _DIRECTIONS = 4, 16
 # Rounding may do this many times what the nudges did. All these are from our own measurement.
 _MARGIN = 8
 _FLOAT32 = float(np.finfo(np.float32).eps)
+# So many points are evaluated as one batch.
+_BATCH = 256
+# Steps after which rounding may send a function down another path.
+_SWITCHES = {
+    *("lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort", "top_k", "sign", "rem"),
+    *("floor", "ceil", "round", "gather", "dynamic_slice", "scan", "while", "cond"),
+}
 
 Values = Callable[[np.ndarray], np.ndarray]
 
@@ -120,7 +128,7 @@ class TracedScores:
     """
 
     def __init__(self, traced: Problem, environment: Environment) -> None:
-        self._traced, self._environment = evolve(traced, _unbatched=False), environment
+        self._traced, self.environment = evolve(traced, _unbatched=False), environment
         self._one: Callable[[int], Problem] = functools.cache(self._single)
         # The user's functions. A benchmark is not among them, since tracing cannot change it.
         self.graphs = [
@@ -131,22 +139,55 @@ class TracedScores:
         """The scores at a point."""
         is_benchmark = not self.graphs and not self._traced._constraints
         score = _benchmark_scores if is_benchmark else functools.partial(jit_call, _scores)
-        with self._environment.settings():
+        with self.environment.settings():
             return as_ranked(score(self._one(probe.number), *self._inputs(probe)))
 
     def box(self, number: int) -> Box:
         """A problem's box, in the working precision."""
         return self._one(number).box
 
-    def around(self, probe: Probe, reach: float) -> np.ndarray:
+    def of_many(self, numbers: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The scores of points shaped `(problems, points, dims)`, which may lie outside the box."""
+        flat, count = x.reshape(-1, x.shape[-1]), x.shape[0] * x.shape[1]
+        if len(numbers) == 1:  # The program for single points is there already.
+            one, key = self._one(int(numbers[0])), np.zeros(2, np.uint32)
+            with self.environment.settings():
+                points = flat.astype(self.environment.dtype)
+                return np.array([[jit_call(_scores, one, u, key) for u in points]], float)
+        rows = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
+        inputs = (
+            numbers.astype(np.int32)[rows // x.shape[1]],
+            flat[rows].astype(self.environment.dtype),
+        )
+        whole = evolve(self._traced, name="", optimum=None, optimum_x=None, threshold=None)
+        with self.environment.settings():
+            scores = np.asarray(jit_call(_scores_of_many, whole, *inputs), float)
+        return scores.reshape(rows.size, -1)[:count].reshape(*x.shape[:2], -1)
+
+    def around(self, probe: Probe, reach: float) -> Iterator[np.ndarray]:
         """The scores at points that differ from this one by up to a relative `reach`."""
         pairs = neighbours(self.box(probe.number), probe.x, reach)
-        return np.array([self(probe._replace(x=x)) for pair in pairs for x in pair])
+        return (self(probe._replace(x=x)) for pair in pairs for x in pair)
+
+    def jumps(self, probe: Probe) -> np.ndarray | float:
+        """How far a switch that rounding flips can move the scores. A slope does not count."""
+        if not any(step.primitive.name in _SWITCHES for step in self.equations):
+            return 0.0
+        near = np.array(list(self.around(probe, np.finfo(self.environment.dtype).eps ** 0.5)))
+        with np.errstate(invalid="ignore"):
+            bends = abs(near[::2] + near[1::2] - 2 * self(probe))
+        return _MARGIN * np.nan_to_num(bends, posinf=0).max(axis=0)
+
+    def agrees(self, probe: Probe, other: np.ndarray) -> bool:
+        """`within_rounding`, which may also flip a switch."""
+        if self.within_rounding(probe, other):
+            return True
+        return close(other, self(probe), self.eps, self.jumps(probe))
 
     def rounding(self, probe: Probe) -> Iterator[np.ndarray]:
         """Ever larger estimates of how far rounding can move the scores. The last is final."""
         ulps = ULPS * self.eps * np.nan_to_num(abs(self(probe)), posinf=0)
-        box, x = self.box(probe.number), probe.x.astype(self._environment.dtype)
+        box, x = self.box(probe.number), probe.x.astype(self.environment.dtype)
         for error in rounding_errors(lambda x: self(probe._replace(x=x)), box, x, self.eps):
             yield self.with_violation(error + ulps)
 
@@ -165,13 +206,13 @@ class TracedScores:
             return True
         if (flipped := np.isfinite(other) != np.isfinite(own)).any():
             # At the edge of the function's domain, a nudge decides whether there is a value.
-            alike = np.isfinite(self.around(probe, ULPS * self.eps)) == np.isfinite(other)
+            alike = np.isfinite(list(self.around(probe, ULPS * self.eps))) == np.isfinite(other)
             return bool(alike.any(axis=0)[flipped].all())
         for error in self.rounding(probe):
             if close(other, own, self.eps, error):
                 return True
         # Step by step the trace rounds as a plain call does. The compiler may regroup its terms.
-        with self._environment.settings():
+        with self.environment.settings():
             inputs = map(jnp.asarray, self._inputs(probe))
             stepwise = as_ranked(_scores(self._one(probe.number), *inputs))
         with np.errstate(invalid="ignore"):
@@ -183,7 +224,7 @@ class TracedScores:
         """How many of the scores are values to minimize."""
         if not self._traced._several:
             return 1
-        with self._environment.settings():
+        with self.environment.settings():
             return jit_call(_objectives, self._one(0), shapes_only=True).size
 
     @functools.cached_property
@@ -197,17 +238,23 @@ class TracedScores:
         return any("callback" in step.primitive.name or step.effects for step in self.equations)
 
     @functools.cached_property
+    def has_draws(self) -> bool:
+        """Whether they draw random numbers, which are others in another precision."""
+        return any(step.primitive.name == "random_bits" for step in self.equations)
+
+    @functools.cached_property
     def eps(self) -> float:
         """The rounding error of the coarsest type that they compute in."""
         results = (var.aval for step in self.equations for var in step.outvars)
-        types = {getattr(aval, "dtype", bool) for aval in results} | {self._environment.dtype}
+        types = {getattr(aval, "dtype", bool) for aval in results} | {self.environment.dtype}
+        types |= {jnp.bfloat16 for step in self.equations if _may_round_its_inputs(step)}
         return max(float(jnp.finfo(t).eps) for t in types if jnp.issubdtype(t, jnp.floating))
 
     def _single(self, number: int) -> Problem:
-        return cast(single(self._traced, number), self._environment.dtype)
+        return cast(single(self._traced, number), self.environment.dtype)
 
     def _inputs(self, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
-        x = snapped(self._traced, self.box(probe.number), probe.x.astype(self._environment.dtype))
+        x = snapped(self._traced, self.box(probe.number), probe.x.astype(self.environment.dtype))
         return x, np.zeros(2, np.uint32) if probe.key is None else probe.key
 
 
@@ -218,6 +265,22 @@ def _scores(problem: Problem, x: Array, key: Array) -> Array:
     if violation is None or details.constraints is None:
         return values
     return jnp.hstack([values, violation, details.constraints.value])
+
+
+def _scores_of_many(problem: Problem, numbers: Array, x: Array) -> Array:
+    def one(number: Array, x: Array) -> Array:
+        return _scores(cast(single(problem, number), x.dtype), x, jnp.zeros(2, jnp.uint32))  # type: ignore[arg-type]
+
+    return lax.map(lambda batch: jax.vmap(one)(*batch), (numbers, x))
+
+
+def _may_round_its_inputs(step: JaxprEqn) -> bool:
+    """Whether it is a product for which the user has chosen less than the highest precision."""
+    if step.primitive.name not in ("dot_general", "conv_general_dilated"):
+        return False
+    chosen = step.params["precision"]
+    exact = "HIGHEST" in str(chosen) or str(chosen).endswith(("F32_F32_F32", "F64_F64_F64"))
+    return not exact and getattr(step.invars[0].aval, "dtype", None) == np.float32
 
 
 def _objectives(problem: Problem) -> Array:
@@ -231,20 +294,27 @@ def _benchmark_scores(problem: Problem, x: np.ndarray, key: AnyArray) -> np.ndar
 
 
 def plain_scores(
-    problem: Problem, environment: Environment, probe: Probe, *, in_jax: bool = False
+    problem: Problem, environment: Environment, probe: Probe, dtype: np.dtype
 ) -> np.ndarray | None:
-    """The scores from a plain call, with NumPy's arrays or JAX's, or None if the call fails."""
-    calls = PlainCalls.for_checking(problem, environment, in_jax=in_jax)
+    """The scores from a plain call, or None if it fails.
+
+    The point is a JAX array of this dtype, and the arguments are as they were passed. A function
+    that cannot mix the two kinds, as with a masked array, gets only NumPy's or else only JAX's.
+    """
     x, keys = probe.x.astype(float)[None], None if probe.key is None else probe.key[None]
-    try:
-        with np.errstate(all="ignore"):
-            told = calls.measure(x, probe.number, keys)
-    except GapError:
-        raise
-    except Exception:
-        return None
-    limited = told.details.constraints
-    return np.hstack([told_scores(told), [] if limited is None else limited.value[0]])
+    forms = [(dtype, False), (None, False), (dtype, True)]
+    for point, in_jax in forms[has_mask(problem._objective.of_problem(probe.number).args) :]:
+        calls = PlainCalls.for_checking(problem, environment, point, in_jax)
+        try:
+            with np.errstate(all="ignore"):
+                told = calls.measure(x, probe.number, keys)
+        except GapError:
+            raise
+        except Exception:
+            continue
+        limited = told.details.constraints
+        return np.hstack([told_scores(told), [] if limited is None else limited.value[0]])
+    return None
 
 
 def told_scores(told: Told) -> np.ndarray:

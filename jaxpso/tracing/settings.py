@@ -141,3 +141,18 @@ class Environment:
         """The same in float64."""
         own, caller = (settings.but(enable_x64=True) for settings in (self.own, self.caller))
         return dataclasses.replace(self, dtype=np.dtype(float), own=own, caller=caller)
+
+    def reference(self) -> "Environment":
+        """Float64 on a CPU. A TPU only emulates it, with the exponents of float32."""
+        changes = {"enable_x64": True, "default_device": host_device(), "mesh": None}
+        return Environment(
+            np.dtype(float), True, self.own.but(**changes), self.caller.but(**changes)
+        )
+
+
+def host_device() -> Device:
+    """The host's processor, or the first device if JAX has been told to leave that out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]

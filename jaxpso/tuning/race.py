@@ -4,6 +4,7 @@ All the candidates of a race meet the same heats. After each stage the best thir
 gets as many heats again. The next race is drawn around the last one's leaders.
 """
 
+import bisect
 import math
 from collections.abc import Callable, Iterator
 
@@ -95,10 +96,8 @@ def _costs(sizes: list[int]) -> list[int]:
 
 def _field(allowance: int, last: int) -> int:
     """The most candidates that a race can pay for."""
-    size = max(2, allowance)
-    while size > 2 and sum(_costs(_stages(size, last))) > allowance:
-        size -= 1
-    return size
+    sizes = range(3, allowance + 1)
+    return 2 + bisect.bisect(sizes, allowance, key=lambda size: sum(_costs(_stages(size, last))))
 
 
 def _drawn(

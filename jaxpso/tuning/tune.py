@@ -18,7 +18,7 @@ from jaxpso.methods.protocol import Algorithm
 from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices
 from jaxpso.runtime.job import Seed
-from jaxpso.sweeps.cells import GridPoint
+from jaxpso.sweeps.cells import GridPoint, require_rows
 from jaxpso.sweeps.folder import Location
 from jaxpso.sweeps.inputs import Problems, make_cells, read_methods, read_problems
 from jaxpso.sweeps.plan import Steady, counts_of
@@ -107,7 +107,8 @@ def tune(
     if len(methods) > 1:
         raise ValueError(f"tune takes one method, not {', '.join(methods)}. Tune each in turn.")
     (base,) = methods.values()
-    cube, total = Space(space, base), whole("total_runs", total_runs)
+    cube, total = Space(space, base), whole("total_runs", total_runs, most=2**63)
+    require_rows(total)
     compared, heats = _share_out(total, len(problems), len(cube.names))
     budget = (total - 2 * compared * len(problems)) // len(heats[0])
     limits = {

@@ -49,7 +49,8 @@ def test_compare_pairs_runs_like_scipy():
     table = make_table({("p", "a", 1, 1): a, ("p", "b", 2, 1): b}).sample(frac=1, random_state=0)
     test, expected = jaxpso.compare(table, "a", "b"), scipy.stats.wilcoxon(a, b, method="approx")
     assert (test.better, test.worse) == ((a < b).sum(), (a > b).sum())
-    assert (test.z, test.p_value) == pytest.approx((expected.zstatistic, expected.pvalue))
+    assert test.z == pytest.approx(expected.zstatistic)
+    assert test.p_value == pytest.approx(scipy.stats.wilcoxon(a, b, method="exact").pvalue)
     assert test.effect_size == pytest.approx(-test.z / 60**0.5)
     assert jaxpso.compare(table, {"max_r": 2}, {"max_r": 1}).z == pytest.approx(-test.z)
     assert jaxpso.compare(table, "a", "a").p_value == 1

@@ -23,7 +23,7 @@ def test_the_advice_names_the_best_what_matters_and_the_edge(tmp_path, monkeypat
     report = jaxpso.report(grid(lambda t: t["max_t"] + 9 * (t["max_r"] != 2), maximize=False))
     best, sure, matters, edge, inside = report.advice
     assert best.startswith("Best: m with max_r=2, max_t=10.")
-    assert "beats every other" in sure
+    assert sure.startswith("No other setting is tied")
     assert matters.startswith("max_t matters most")
     assert edge.startswith("max_t=10 is on the edge")
     assert edge.endswith("Try lower values.")
@@ -57,9 +57,33 @@ def test_the_tests_between_methods_are_corrected(tmp_path):
     table = table.query("max_r == 1 and max_t == 10")
     assert jaxpso.report(table, tmp_path).advice[0].startswith("Best: a ")
     tests = pd.read_csv(tmp_path / "wilcoxon.csv")
-    assert tests["better"].tolist() == [10, 10]
-    p_value = stats.wilcoxon(np.arange(1, 11), method="approx").pvalue
-    np.testing.assert_allclose(tests[["p_value", "p_corrected"]], [[p_value, 3 * p_value]] * 2)
+    assert sorted(map(sorted, tests[["method", "baseline"]].to_numpy())) == [
+        [*"ab"],
+        [*"ac"],
+        [*"bc"],
+    ]
+    assert tests["better"][:2].tolist() == [10, 10]
+    p_value = stats.wilcoxon(np.arange(1, 11), method="exact").pvalue
+    np.testing.assert_allclose(tests[["p_value", "p_corrected"]][:2], [[p_value, 3 * p_value]] * 2)
+
+
+def test_the_advice_says_where_the_winner_loses():
+    means = {"a": [1, 1, 1, 1e6, 3], "b": [2] * 5, "c": [3, 3, 3, 1e7, 1e7]}
+    noise = 0.01 * np.random.default_rng(0).random((5, 25))
+    table = pd.DataFrame(
+        {"problem": f"p{problem}", "method": method, "run": run, "fun": own[problem] + luck}
+        for method, own in means.items()
+        for (problem, run), luck in np.ndenumerate(noise)
+    )
+    best, _, defeats = jaxpso.report(table).advice
+    assert best.startswith("Best: a.")
+    assert "2 of 5 problems" in defeats
+    assert defeats.index("on p3 its mean is 1,000,000, against 2.00") < defeats.index("on p4")
+
+
+def test_of_equal_settings_none_is_called_the_best():
+    table = grid(lambda t: t["run"], "ab").query("max_r == 1 and max_t == 10")
+    assert jaxpso.report(table.assign(fun=table["run"])).advice[0].startswith("2 settings share")
 
 
 def test_a_report_on_a_tune_agrees_with_the_study():

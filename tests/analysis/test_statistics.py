@@ -1,5 +1,8 @@
 """The statistics, on simulated tables whose truth is known."""
 
+import itertools
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,9 @@ from scipy import stats
 
 import jaxpso
 from jaxpso.analysis.comparison import holm
+from jaxpso.analysis.ranking import _Cells, draw_weights
+from jaxpso.analysis.reading import read_table
+from jaxpso.analysis.summary import coded
 
 
 def table_of(values, settings=("a",)):
@@ -84,6 +90,66 @@ def test_compare_holds_its_level_when_runs_are_alike_across_problems():
     assert np.mean(as_independent) > 0.2
     assert sum(map(found, draws)) <= stats.binom.isf(0.025, len(draws), 0.05)
     assert np.mean([found(v + np.array([[0], [1]])) for v in draws[:20]]) >= 0.8
+
+
+@given(st.lists(st.integers(-4, 4), min_size=1, max_size=9))
+def test_few_pairs_get_the_p_value_of_counting_every_case(differences):
+    test = jaxpso.compare(
+        table_of(np.array([[differences, [0] * len(differences)]])), {"a": 0}, {"a": 1}
+    )
+    differences = np.array([d for d in differences if d])
+    ranks = stats.rankdata(abs(differences))
+    totals = np.array(list(itertools.product([-1, 1], repeat=len(ranks)))) @ ranks
+    assert test.p_value == pytest.approx(np.mean(abs(totals) >= abs(np.sign(differences) @ ranks)))
+
+
+@given(st.integers(0, 99))
+def test_rounding_breaks_no_tie(seed):
+    values = np.sort(np.random.default_rng(seed).integers(-30, 30, (12, 7))) / 10
+    other = values[:, ::-1] + np.array([0.1, 0.2, -0.3, 0, 0, 0, 0])
+    table = table_of(np.stack([values, other], axis=1))
+    assert jaxpso.compare(table, {"a": 0}, {"a": 1}).ties == 12
+    assert jaxpso.rank(table)["mean_rank"].tolist() == [1.5, 1.5]
+
+
+def test_a_problem_with_more_runs_weighs_no_more():
+    random = np.random.default_rng(0)
+    _, a, b, _ = np.indices((1, 2, 2, 200))
+    long = table_of(2 * a + random.random(a.shape), "ab")
+    _, a, b, _ = np.indices((3, 2, 2, 8))
+    short = table_of(6 * b - 2 * a + random.random(a.shape), "ab")
+    table = pd.concat([long.assign(problem=3), short])
+    assert jaxpso.compare(table, {"a": 1}, {"a": 0}, over="runs").z < 0
+    assert shares(table)["b"] > 10 * shares(table)["a"]
+
+
+@pytest.mark.parametrize("failure", [np.inf, -np.inf, np.nan])
+def test_fewer_failures_are_better(failure):
+    values = np.ones((6, 3, 20))
+    values[:, 0, 1:], values[:, 1:, 7], values[:, 0, 0], values[:, 1, 0] = failure, failure, -9, 2
+    table = table_of(values)
+    assert jaxpso.rank(table)["a"].tolist() == [2, 1, 0]
+    assert jaxpso.compare(table, {"a": 1}, {"a": 0}).better == 6
+
+
+@pytest.mark.parametrize("statistic", ["best", "mean", "median", "worst"])
+def test_a_resample_has_the_statistic_of_its_runs(statistic):
+    values = np.random.default_rng(0).normal(size=(1, 6, 5))
+    weights = draw_weights(5, 6)[:30]
+    (ranks,) = _Cells(coded(read_table(table_of(values))), 5, statistic).ranks(weights, [])
+    how = {"best": np.min, "mean": np.mean, "median": np.median, "worst": np.max}[statistic]
+    expected = [stats.rankdata(how(values[0].repeat(w, axis=1), axis=1)) for w in weights]
+    np.testing.assert_array_equal(ranks, expected)
+
+
+@pytest.mark.slow
+def test_ranking_many_settings_takes_little_memory():
+    table = table_of(np.random.default_rng(0).random((1, 10_000, 3)))
+    tracemalloc.start()
+    jaxpso.rank(table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 300e6
 
 
 def test_holm():

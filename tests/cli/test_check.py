@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import pytest
 
 from jaxpso.cli import check, main
+from jaxpso.core.checks import warn
 from jaxpso.runtime.hardware import POLICIES
 from jaxpso.solve.checkpoint import Checkpoint
 
@@ -35,14 +36,20 @@ def verdict(word):
     return check._verdict(name, check.CHECKS[name], {"devices": None, "progress": False})
 
 
-def test_a_right_answer_with_a_warning_fails():
+def test_a_right_answer_fails_with_a_warning_of_ours_but_not_with_another():
+    def disturbed():
+        warnings.warn("Another library has something to say.", stacklevel=1)
+        return 0, 1
+
+    assert check._verdict("it", disturbed, {})[0]
+
     def repaired():
-        warnings.warn("The program was repaired.", stacklevel=1)
+        warn("The program was repaired.")
         return 0, 1
 
     with warnings.catch_warnings(action="ignore"):
         passed, line = check._verdict("it", repaired, {})
-    assert (passed, line) == (False, "FAILED it: UserWarning: The program was repaired.")
+    assert (passed, line) == (False, "FAILED it: The program was repaired.")
 
 
 @pytest.mark.slow

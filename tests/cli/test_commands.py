@@ -131,6 +131,7 @@ def test_sweep_with_the_users_classes():
         ("run nowhere:bowl", "Cannot import"),
         ("sweep sphere --out x --grid c1=0.5:2", "How many values"),
         ("sweep sphere --out x --grid c1=log:0:2:3", "above 0"),
+        ("sweep sphere --out x --grid c1=0:999999999999", "1,000,000,000,000 points"),
         ("tune sphere --space c1=2:1", "low is above its high"),
         ("run spere", "Did you mean 'sphere'"),
         ("run sphere --set c1", "as in max_r=1"),
@@ -143,3 +144,15 @@ def test_errors_are_one_line(command, message, capsys):
     assert main(command.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.usefixtures("model")
+def test_the_very_file_is_loaded_with_its_own_neighbours(tmp_path):
+    for folder, offset in (("old", 0), ("new", 5)):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "my_offset.py").write_text(f"OFFSET = {offset}")
+        code = f"import my_offset\ndef {folder}(x): return x[0] + my_offset.OFFSET"
+        (tmp_path / folder / "json.py").write_text(code)
+    words = ["sweep", "old/json.py:old", "new/json.py:new", "--bounds=0:1", "--out", "x"]
+    assert [problem([1]) for problem in read_problems(make_parser().parse_args(words))] == [1, 6]
+    assert hasattr(sys.modules["json"], "dumps")

@@ -130,7 +130,11 @@ def test_constraints_integers_and_maximizing(method):
     close(result.runs.fun, -bowl(result.runs.x))
 
 
-TUNED = {"auto": {"width": [8, 16]}, "wide": {"width": [8, 16]}, "lus": {"gamma": (1.0, 5.0)}}
+TUNED = {
+    "auto": {"width": range(8, 17, 8)},
+    "wide": {"width": [8, 16]},
+    "lus": {"gamma": (1.0, 5.0)},
+}
 TUNED |= {"memetic": {"particles": [4, 8]}, "own algorithm": {"decay": (0.1, 1.0)}}
 
 

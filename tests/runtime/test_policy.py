@@ -1,6 +1,7 @@
 """The paths of a GPU and a TPU, executed on the CPU."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxpso.methods.presets import PRESETS
 from jaxpso.methods.protocol import Situation
 from jaxpso.methods.stages import in_precision
 from jaxpso.runtime import hardware, program
-from jaxpso.runtime.hardware import POLICIES
+from jaxpso.runtime.hardware import POLICIES, Hardware
 from jaxpso.tracing.graph import equations
 
 CPU = POLICIES["cpu"]
@@ -173,3 +174,11 @@ def test_our_matrix_products_ask_for_full_precision():
             products += [(name, s.params["precision"]) for s in steps if "precision" in s.params]
     assert len(products) > 20
     assert {name for name, asked in products if "HIGHEST" not in str(asked)} == set()
+
+
+def test_a_host_objective_is_stepped_on_the_cpu_unless_the_devices_were_chosen():
+    gpu, here = mock.Mock(platform="gpu"), Hardware.find()
+    there = dataclasses.replace(here, devices=(gpu,), policy=POLICIES["gpu"])
+    assert there.for_host_values().devices == (jax.devices("cpu")[0],)
+    assert there.for_host_values().caller == here.caller
+    assert dataclasses.replace(there, chosen=True).for_host_values().devices == (gpu,)

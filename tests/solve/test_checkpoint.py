@@ -192,3 +192,56 @@ def test_a_checkpoint_that_cannot_be_read_is_not_damaged(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"Could not read.*Input/output error"):
         solve()
     assert solve().fun == expected.fun
+
+
+@pytest.mark.slow
+def test_sigterm_saves_the_checkpoint(tmp_path):
+    code = """
+        import os, signal, sys, jaxpso
+        calls = []
+        def fun(x):
+            calls.append(0)
+            if len(calls) == 500:
+                os.kill(os.getpid(), signal.SIGTERM)
+            return x @ x
+        try:
+            options = dict(method="riw-pso", iterations=30, checkpoint=sys.argv[1])
+            jaxpso.minimize(jaxpso.on_host(fun), [(-1, 1)] * 2, **options)
+        except SystemExit as end:
+            print(end.code)
+        """
+    assert run_python(code, tmp_path / "run.npz").strip() == "143"
+    with np.load(tmp_path / "run.npz") as stored:
+        assert stored["state.record.iteration"] == 23
+
+
+def test_a_change_that_only_float64_shows_is_refused(tmp_path):
+    def resume(times):
+        options = {
+            "method": "lus",
+            "iterations": 1,
+            "dtype": "float64",
+            "args": (jaxpso.each(times),),
+        }
+        jaxpso.minimize(lambda x, t: (x[0] - t) ** 2, BOX, checkpoint=tmp_path / "t.npz", **options)
+
+    times = 1.7e9 + np.arange(0.3, 100)
+    resume(times)
+    resume(np.nextafter(times, np.inf))
+    times[21] += 0.01
+    with pytest.raises(ValueError, match="last digits of args"):
+        resume(times)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mark", [lambda fun: fun, jaxpso.on_host], ids=["traced", "on the host"])
+def test_a_change_in_the_middle_of_a_front_is_refused(tmp_path, mark):
+    def resume(bump):
+        def objectives(x):
+            return x[0] ** 2, (x[0] - 2) ** 2 + bump * (abs(x[0] - 1) < 0.1)
+
+        jaxpso.pareto(mark(objectives), BOX[:1], iterations=20, checkpoint=tmp_path / "front.npz")
+
+    resume(0.0)
+    with pytest.raises(ValueError, match="stored best point"):
+        resume(5.0)

@@ -66,3 +66,9 @@ def test_a_plain_swarm_freezes_on_an_integer_where_clus_does_not():
 def test_an_integer_needs_a_whole_number_within_its_bounds():
     with pytest.raises(ValueError, match=r"variable 1.*no whole number"):
         jaxpso.minimize(sphere, [(0, 1), (0.2, 0.8)], integrality=True)
+
+
+def test_keep_feasible_is_not_ignored_in_silence():
+    disc = NonlinearConstraint(lambda x: x @ x, 0, 1, keep_feasible=True)
+    with pytest.warns(UserWarning, match="keep_feasible"):
+        jaxpso.Problem(np.sum, [(-2, 2)] * 2, constraints=disc)

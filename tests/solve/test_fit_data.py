@@ -226,3 +226,10 @@ def test_an_image_is_no_accident():
 def test_bad_options_are_refused(option, complaint):
     with pytest.raises(ValueError, match=complaint):
         fit(traced, T, Y, **option)
+
+
+def test_an_error_bar_of_zero_is_pointed_out():
+    counts = np.array([9.0, 4, 0, 1])
+    fit = jaxpso.fit(lambda p, y: (p[0] - y) / y**0.5, [(1, 9)], args=(counts,), iterations=3)
+    assert not fit.success
+    assert "residual 2 is infinite" in fit.message

@@ -1,6 +1,7 @@
 """A start and a scale in place of bounds."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -297,3 +298,55 @@ class TestFit:
         assert result.x[2] == 0
         assert result.on_bound.tolist() == [False, False, True, False]
         assert result.undetermined[[0, 1, 3]].tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("centre", [7e5, 1e8, 1e13])
+def test_a_distant_answer_is_found_or_is_no_success(centre):
+    warnings.filterwarnings("ignore", "Computing in float64")
+    result = near([centre] * 3, x0=np.zeros(3))
+    assert result.success == np.allclose(result.x, centre, rtol=1e-5) == (centre < 1e6)
+    assert result.success or "scale" in result.message
+
+
+@slow
+@pytest.mark.parametrize("mark", [lambda fun: fun, jaxpso.on_host], ids=["traced", "on the host"])
+def test_a_fit_that_is_flat_around_its_start_is_no_success(mark):
+    warnings.filterwarnings("ignore", "Computing in float64")
+    moduli, line = np.array([[3], [2e11]]), mark(lambda p, y: p[0] * T - y)
+    fits = jaxpso.fit(line, x0=[1.0], args=(jaxpso.each(moduli * T),))
+    assert fits.success.tolist() == [True, False]
+    fits = jaxpso.fit(line, x0=[1.0], scale=1e9, args=(moduli[1] * T,))
+    assert fits.x == pytest.approx(2e11, rel=1e-5)
+
+
+def test_a_tiny_answer_is_found_or_is_no_success():
+    def dip(x):
+        return -1 / (1 + (1e12 * jnp.minimum(abs(x[0]), 1e-9) - 4.7) ** 2)
+
+    options = {"x0": [3e-12], "method": "riw-pso", "iterations": 30}
+    assert jaxpso.minimize(dip, **options).status == "scale"
+    found = jaxpso.minimize(dip, scale=1e-12, **options)
+    assert found.success
+    assert found.x == pytest.approx(4.7e-12, rel=1e-2, abs=0)
+
+
+@slow
+def test_a_tiny_parameter_has_its_standard_error():
+    def decay(t, height, rate, xp=np):
+        return height * xp.exp(-1e12 * rate * t) - 40
+
+    x, covariance = curve_fit(lambda t, a, k: decay(t, a, 1e-12 * k), T, Y, [2000, 1])
+    fit = jaxpso.fit(lambda p: decay(T, *p, jnp) - Y, [(0, None)] * 2, x0=[2000, 1e-12])
+    np.testing.assert_allclose(fit.x, x * [1, 1e-12], rtol=1e-4)
+    np.testing.assert_allclose(fit.stderr, np.diag(covariance) ** 0.5 * [1, 1e-12], rtol=1e-2)
+
+
+def test_a_plain_swarm_moves_an_open_integer():
+    result = near([137], [(0, None)], x0=[0], integrality=True, method="riw-pso")
+    assert result.x == 137
+
+
+@pytest.mark.parametrize("bounds", [None, [OPEN] * 2])
+def test_a_complex_start_is_refused(bounds):
+    with pytest.raises(ValueError, match="complex"):
+        near([0, 0], bounds, x0=np.array([1 + 1j, 2]))

@@ -10,6 +10,7 @@ import pytest
 from helpers import BOX, sphere
 
 import jaxpso
+from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.program import Program
 from jaxpso.storage import files
 from jaxpso.sweeps.folder import Folder
@@ -190,3 +191,26 @@ def test_a_lasting_failure_to_write_is_named(tmp_path, monkeypatch, code, advice
 def test_larger_states_are_saved_less_often():
     states = ({"x": np.broadcast_to(np.float32(0), (n, 250))} for n in (10, 70_000, 10**7))
     assert [files.save_interval(state, 20) for state in states] == [20, 280, 600]
+
+
+def test_a_read_only_folder_is_repeated_and_reported_on(tmp_path, monkeypatch):
+    table = sweep(tmp_path)
+    stored = contents(tmp_path)
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    pd.testing.assert_frame_equal(sweep(tmp_path), table)
+    assert len(sweep(tmp_path, runs=1)) == 2
+    assert jaxpso.report(tmp_path).path is None
+    with pytest.raises(PermissionError, match="lacks 2 of these rows"):
+        sweep(tmp_path, runs=4)
+    assert contents(tmp_path) == stored
+
+
+def test_a_folder_from_another_kind_of_device_may_have_coarser_values(tmp_path, monkeypatch):
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(Hardware, "platform", "tpu")
+        sweep(tmp_path, lambda x: sphere(x) * (1 + 1e-3))
+        with pytest.raises(ValueError, match="values of the objective"):
+            sweep(tmp_path, runs=4)
+    assert len(sweep(tmp_path, runs=4)) == 8
+    with pytest.raises(ValueError, match="values of the objective"):
+        sweep(tmp_path, lambda x: sphere(x) * 1.1)

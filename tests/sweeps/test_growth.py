@@ -8,6 +8,7 @@ from helpers import BOX, TESTS, sphere
 
 import jaxpso
 from jaxpso.storage import files
+from jaxpso.sweeps import cells
 
 SPHERE = jaxpso.Problem(sphere, BOX)
 SLOPE = jaxpso.Problem(lambda x: x.sum(), BOX, name="slope")
@@ -21,7 +22,8 @@ def sweep(problems=SPHERE, methods="riw-pso", **options):
 
 def assert_same_rows(table, expected):
     labels = list(expected.columns[: expected.columns.get_loc("run") + 1])
-    sides = (t[expected.columns].sort_values(labels, ignore_index=True) for t in (table, expected))
+    shared = expected.columns.drop("settings", errors="ignore")  # A folder may have swept more.
+    sides = (t[shared].sort_values(labels, ignore_index=True) for t in (table, expected))
     pd.testing.assert_frame_equal(*sides, check_dtype=False, rtol=1e-4)
 
 
@@ -129,3 +131,11 @@ def test_format_2_still_loads_and_goes_on_from_its_snapshot(tmp_path, monkeypatc
     np.testing.assert_allclose(resumed["history"][0], expected.history, rtol=1e-9)
     assert len(jaxpso.load(out)) == 7
     assert not any(out.glob("_running-*"))
+
+
+def test_the_points_that_a_grown_grid_repeats_are_read_once(tmp_path, monkeypatch):
+    for count in range(1, 6):
+        sweep(grid={"c1": range(1, count + 1)}, out=tmp_path)
+    made, cell = [], cells.Cell
+    monkeypatch.setattr(cells, "Cell", lambda *parts: made.append(parts) or cell(*parts))
+    assert jaxpso.load(tmp_path)["c1"].nunique() == len(made) == 5

@@ -28,8 +28,9 @@ KILLED = """
     jaxpso.runtime.hardware.cores = lambda: 1
     from jaxpso.runtime.driver import Driver
     block.SNAPSHOT_SECONDS, advance = 0, Driver.advance
-    Driver.advance = lambda self, slicer, most: (
-        advance(self, slicer, 10) if self.left(self.record()).max() > 20 else time.sleep(300)
+    Driver.advance = lambda self, slicer, most, deadline: (
+        advance(self, slicer, 10, deadline)
+        if self.left(self.record()).max() > 20 else time.sleep(300)
     )
     sweep(out=out)
 """

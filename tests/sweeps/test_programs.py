@@ -7,13 +7,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BOX, finish, sphere, start_python
+from helpers import BOX, Spy, finish, sphere, start_python
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
 
 import jaxpso
 from jaxpso.methods.protocol import TILE
+from jaxpso.runtime import stepper
 from jaxpso.runtime.hardware import POLICIES, Policy
 from jaxpso.sweeps import execute
 from jaxpso.sweeps.plan import buckets
@@ -185,3 +186,36 @@ def test_with_the_persistent_cache_a_later_process_compiles_nothing(tmp_path):
     assert process("resumed") == [0, rows]
     first, resumed = (jaxpso.load(tmp_path / name) for name in ("first", "resumed"))
     pd.testing.assert_frame_equal(first, resumed)
+
+
+@pytest.mark.parametrize(
+    "updating", ["deferred", pytest.param("immediate", marks=pytest.mark.slow)]
+)
+def test_on_the_host_the_values_of_max_t_share_their_programs(updating):
+    def sweep(values):
+        before, spy.batches = stepper.compiled.cache_info().misses, []
+        table = jaxpso.sweep(problem, method, grid={"max_t": values}, runs=2, iterations=3)
+        assert len(spy.points) == table["nfev"].sum()
+        return table, stepper.compiled.cache_info().misses - before
+
+    spy, method = Spy(), jaxpso.preset("r-pso-clus", updating=updating)
+    problem = jaxpso.Problem(jaxpso.on_host(spy, vectorized=True), BOX)
+    (alone, one), (table, many) = sweep([23]), sweep([2, 9, 23, 30])
+    assert many <= one + 1
+    np.testing.assert_allclose(table.query("max_t == 23")["fun"], alone["fun"], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        lambda: jaxpso.sweep(SPHERE, "r-pso-clus", grid={"max_t": range(10**12)}),
+        lambda: jaxpso.sweep(SPHERE, "r-pso-clus", grid={"max_t": range(10**4)}, runs=10**8),
+        lambda: jaxpso.tune(SPHERE, "riw-pso", {"c1": (0, 2)}, total_runs=10**12),
+        lambda: jaxpso.pareto(lambda x: x[:2], BOX, size=10**7),
+    ],
+    ids=["a range", "rows", "tune", "pareto"],
+)
+def test_a_request_that_cannot_fit_is_refused_before_anything_is_built(request_, compilations):
+    with pytest.raises(MemoryError, match="would need about"):
+        request_()
+    assert not compilations

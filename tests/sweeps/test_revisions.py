@@ -45,7 +45,6 @@ def test_finished_rows_are_kept_and_a_larger_call_is_all_of_the_new_revision(
     whole = jaxpso.load(tmp_path)
     assert counts(whole) == {OLD: 2, "riw-pso": 3, "ldiw-pso": 2}
     assert counts(pd.read_parquet(tmp_path)) == counts(whole)
-    assert whole.attrs["starts"][f"{OLD}/sphere/3"] == 20
     assert len(jaxpso.summarize(whole)) == 3
     pd.testing.assert_frame_equal(sweep(tmp_path), old.assign(method=OLD))
 

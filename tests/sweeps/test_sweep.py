@@ -41,7 +41,7 @@ def test_grids_as_a_product_a_list_or_a_frame():
     first, *others = (jaxpso.sweep(SPHERE, "riw-pso", grid=g, runs=2, iterations=30) for g in grids)
     assert list(first) == [
         *["problem", "dims", "method", "c1", "inertia"],
-        *["run", "fun", "nfev", "hit_iteration", "status"],
+        *["run", "fun", "nfev", "hit_iteration", "status", "success_threshold", "settings"],
     ]
     assert first["fun"].nunique() == 8
     for table in others:

@@ -147,18 +147,20 @@ def test_one_harmed_problem_among_ten_thousand_is_found():
     np.testing.assert_allclose(fits.x, np.tile([0.5, 3], (10_000, 1)), rtol=1e-4)
 
 
-def test_where_the_precision_cannot_change_such_data_are_refused(monkeypatch):
+def test_a_sweep_refuses_such_data_and_a_device_without_float64_hands_them_on(monkeypatch):
     def loss(p, t):
         return (since_the_first(p, t, LINE) ** 2).sum()
 
     problem = jaxpso.Problem(loss, WIDE, (1.7e9 + 10.0 * STEPS,))
-    with pytest.raises(ValueError, match=r'args\[0\].*Pass dtype="float64", or'):
+    with pytest.raises(ValueError, match=r'32 bits, loss.*Pass dtype="float64", or'):
         jaxpso.sweep(problem)
     monkeypatch.setitem(
         hardware.POLICIES, "cpu", dataclasses.replace(hardware.POLICIES["cpu"], float64=False)
     )
     with pytest.raises(ValueError, match='dtype="float64" and devices="cpu"'):
-        jaxpso.minimize(problem)
+        jaxpso.sweep(problem)
+    result = warns_once(lambda: jaxpso.minimize(problem, **OPTIONS), "float64")
+    np.testing.assert_allclose(result.x, [0.5, 3], rtol=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -254,3 +256,103 @@ def test_stored_work_tells_rounding_from_change_by_the_functions_sensitivity(tmp
     solve("gentle", bowl, 0.0)
     with pytest.raises(ValueError, match="values of the objective"):
         solve("gentle", bowl, 1e-7)
+
+
+TABLE = np.c_[1.7e9 + 10.0 * STEPS, LINE]
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: ((1.38e-23 * x - 1.38e-23) ** 2).sum(),
+        lambda x: 1e9 + bowl(x),
+        lambda x: ((x - 1 + 1e4) ** 2).sum() - 3e8 - 2e4 * (x - 1).sum(),
+        lambda x: ((x - jnp.diff(TABLE[:4, 0]) / 10) ** 2).sum(),
+    ],
+    ids=["tiny constants", "an offset", "cancellation", "a column in a closure"],
+)
+def test_32_bits_are_doubted_wherever_the_numbers_come_from(fun):
+    result = warns_once(lambda: jaxpso.minimize(fun, BOX, **OPTIONS), "float64")
+    np.testing.assert_allclose(result.x, 1, atol=1e-2)
+
+
+def test_data_that_matter_only_near_the_answer_are_found_within_generous_bounds():
+    def residuals(p, y):
+        return p[0] * STEPS + p[1] - (jnp.asarray(y) - 1e9)
+
+    bounds = [(-1e6, 1e6)] * 2
+    result = warns_once(lambda: jaxpso.fit(residuals, bounds, args=(LINE + 1e9,)), "float64")
+    np.testing.assert_allclose(result.x, [0.5, 3], rtol=1e-5)
+
+
+def test_an_integer_that_overflows_is_counted_in_64_bits():
+    def cost(p):
+        return p["n"] ** 3 / 1e9 + 3000 / p["n"]
+
+    result = warns_once(lambda: jaxpso.minimize(cost, {"n": range(1, 5000)}, **OPTIONS), "float64")
+    assert result.x["n"] == 1000
+
+
+def test_noise_does_not_hide_data_that_32_bits_cannot_hold():
+    def loss(x, t, key):
+        return ((x - (t[1] - t[0]) / 10) ** 2).sum() + 1e-3 * jax.random.normal(key)
+
+    options = OPTIONS | {"args": (TABLE[:, 0],), "stochastic": True}
+    result = warns_once(lambda: jaxpso.minimize(loss, BOX, **options), "float64")
+    np.testing.assert_allclose(result.x, 1, atol=0.1)
+
+
+def in_place(x):
+    y = x
+    y *= 2
+    return bowl(x) + 0 * y.sum()
+
+
+def chaotic(x):
+    def step(_, u):
+        return 3.9 * u * (1 - u)
+
+    return bowl(x) + jax.lax.fori_loop(0, 200, step, 0.5 + 0.4 * jnp.sin(x[0]))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "fun",
+    [
+        in_place,
+        chaotic,
+        lambda x: jnp.sqrt(bowl(x) + jnp.finfo(x.dtype).eps),
+        lambda x: -jnp.exp(-9 * bowl(x)),
+        lambda x: jnp.where(bowl(x) < 9, bowl(x) / 99, 0.1),
+        lambda x: jnp.floor(10 * abs(x - 1)).sum(),
+        lambda x: bowl(x + 1e-2 * jax.random.normal(jax.random.key(0), x.shape)),
+        lambda x: bowl(x) + jnp.log(1 + jnp.exp(50 * (x[0] - 2))),
+    ],
+    ids=["*=", "chaos", "x.dtype", "underflow", "a plateau", "steps", "draws", "overflow"],
+)
+def test_ordinary_functions_give_no_warning(fun):
+    assert jaxpso.minimize(fun, BOX, runs=4, **OPTIONS).x.dtype == np.float32
+
+
+@pytest.mark.filterwarnings("error")
+def test_products_that_the_caller_lets_round_are_no_fault():
+    """The rule stands for a device that rounds the inputs of a batched product."""
+
+    def square(x):
+        return (x - 1) @ (x - 1)
+
+    fun = batched_as(lambda x: bowl(x) * (1 + 2**-9), square)
+    with jax.default_matmul_precision("bfloat16"):
+        assert jaxpso.minimize(fun, BOX, **OPTIONS).success
+
+
+@pytest.mark.parametrize("solve", [jaxpso.minimize, jaxpso.fit, jaxpso.pareto])
+def test_without_the_check_the_function_is_only_traced(solve):
+    def fun(x):
+        plain.append(not isinstance(x, jax.core.Tracer))
+        return bowl(x) if solve is jaxpso.minimize else x[:2] ** 2 - x[2]
+
+    for check in (True, False):
+        plain = []
+        assert solve(fun, BOX, iterations=2, check=check).success
+        assert any(plain) == check

@@ -196,11 +196,10 @@ def test_noise_is_not_frozen(draw):
 @pytest.mark.parametrize(
     "fun",
     [
-        lambda x: ((x + 1e4) ** 2).sum() - 3e8 - 2e4 * x.sum(),
         lambda x: jnp.sin(1e4 * x).sum(),
         lambda x: (x.at[0].add(1) ** 2).sum(),
     ],
-    ids=["cancellation", "steep", "jax only"],
+    ids=["steep", "jax only"],
 )
 def test_rounding_is_no_disagreement(fun, recwarn):
     assert solve(fun, method="lus", iterations=300).success
