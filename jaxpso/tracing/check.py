@@ -80,7 +80,7 @@ class TraceCheck:
 
     def _check(self, probe: Probe) -> None:
         traced, seen = self._traced, self._as_seen(probe)
-        plain = self._plain(probe, traced) if traced.graphs else traced(probe)
+        plain = self._plain(probe, traced, quick=True) if traced.graphs else traced(probe)
         if plain is not None and close(seen, plain, traced.eps):
             return
         if not traced.agrees(probe, seen):
@@ -90,7 +90,9 @@ class TraceCheck:
                 f"{self._contrast(seen, traced(probe))} on its own. Look for a wrong batching "
                 "rule, or else run `jaxpso check`.",
             )
-        if plain is None or traced.agrees(probe, plain):
+        if plain is not None and traced.within_rounding(probe, plain):
+            return
+        if (plain := self._plain(probe, traced)) is None or traced.agrees(probe, plain):
             return
         # NumPy keeps 64 bits of the data. If that is all, it is a matter for the other question.
         wide = self._precision and self._precision.wide_trace
@@ -118,11 +120,12 @@ class TraceCheck:
             scores[self._traced.objectives] = probe.violation
         return as_ranked(scores)
 
-    def _plain(self, probe: Probe, like: TracedScores) -> np.ndarray | None:
+    def _plain(self, probe: Probe, like: TracedScores, quick: bool = False) -> np.ndarray | None:
         """The scores of a plain call, in the precision of a trace and within its range."""
         x, dtype = snapped(self._problem, like.box(probe.number), probe.x), like.environment.dtype
         try:
-            scores = plain_scores(self._problem, like.environment, probe._replace(x=x), dtype)
+            point = None if quick else dtype
+            scores = plain_scores(self._problem, like.environment, probe._replace(x=x), point)
         except GapError:
             raise self._changed_by_tracing() from None
         if scores is None:

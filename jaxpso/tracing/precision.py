@@ -1,7 +1,8 @@
 """Whether 32 bits change a function: its values beside those of plain calls in 64 bits on a CPU."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -38,6 +39,8 @@ class Precision:
     def __init__(self, problem: Problem, traced: TracedScores, environment: Environment) -> None:
         self._problem, self._traced, self._wide = problem, traced, environment.reference()
         self._values: dict[int, list[np.ndarray]] = {}
+        # The plain calls get NumPy's points until those have failed to confirm a value.
+        self._quick = True
 
     @functools.cached_property
     def wide_trace(self) -> TracedScores | None:
@@ -58,7 +61,8 @@ class Precision:
         fractions = np.random.default_rng(0).random((2, box.dims))
         x = snapped(self._problem, box, box._start.lower + fractions * box._width)
         x = np.broadcast_to(x, (count, *fractions.shape)).astype(np.float32)
-        narrow, wide = (side.of_many(numbers, x) for side in (traced, self.wide_trace))
+        with ThreadPoolExecutor(2) as compilers:
+            narrow, wide = compilers.map(lambda s: s.of_many(numbers, x), (traced, self.wide_trace))
         with np.errstate(all="ignore"):
             shares = np.nan_to_num(abs(narrow - wide).max(axis=1) / np.ptp(wide, axis=1), posinf=0)
         shares = shares.max(axis=1)
@@ -77,6 +81,21 @@ class Precision:
 
     def at_start(self, number: int) -> Pair | None:
         """Most fixed points must agree. Far from the answer, values may overflow or underflow."""
+        return self._confirmed(lambda: self._at_start(number))
+
+    def at_answer(self, probe: Probe) -> Pair | None:
+        """The difference must be small beside the spread of the values, and beside the answer."""
+        return self._confirmed(lambda: self._at_answer(probe))
+
+    def _confirmed(self, compare: Callable[[], Pair | None]) -> Pair | None:
+        if (differing := compare()) and self._quick:
+            self._quick = False
+            for number in list(self._values):
+                self._at_start(number)
+            return compare()
+        return differing
+
+    def _at_start(self, number: int) -> Pair | None:
         probes = [Probe(number, x) for x in across(self._traced.box(number), _POINTS)]
         pairs = [(probe, pair) for probe in probes if (pair := self._both(probe))]
         self._values[number] = [wide for _, (_, wide) in pairs]
@@ -87,8 +106,7 @@ class Precision:
                 wrong.append((narrow, wide))
         return wrong[0] if 2 * len(wrong) > _POINTS else None
 
-    def at_answer(self, probe: Probe) -> Pair | None:
-        """The difference must be small beside the spread of the values, and beside the answer."""
+    def _at_answer(self, probe: Probe) -> Pair | None:
         if probe.number not in self._values or not (pair := self._both(probe)):
             return None
         narrow, wide = pair
@@ -102,7 +120,8 @@ class Precision:
         if not self._differs(probe, narrow, wide, own):
             return None
         # Only what the data have lost counts here, so the point keeps its type.
-        kept = wide if self._traced.has_draws else self._plain(self._problem, probe, np.float32)
+        as_it_is = self._quick or self._traced.has_draws
+        kept = wide if as_it_is else self._plain(self._problem, probe, np.float32)
         if kept is None or any(
             not self._differs(probe, narrow, kept, own + s) for s in self._moves(probe)
         ):
@@ -139,8 +158,10 @@ class Precision:
         return (narrow, wide) if narrow is not None and len(narrow) == len(wide) else None
 
     def _plain(self, problem: Problem, probe: Probe, dtype: type = float) -> np.ndarray | None:
-        x = snapped(problem, self._traced.box(probe.number), probe.x)
-        return plain_scores(problem, self._wide, probe._replace(x=x), np.dtype(dtype))
+        probe = probe._replace(x=snapped(problem, self._traced.box(probe.number), probe.x))
+        if self._quick and (scores := plain_scores(problem, self._wide, probe, None)) is not None:
+            return scores
+        return plain_scores(problem, self._wide, probe, np.dtype(dtype))
 
     @staticmethod
     def _spread(values: list[np.ndarray]) -> np.ndarray:

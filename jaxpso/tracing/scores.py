@@ -294,16 +294,22 @@ def _benchmark_scores(problem: Problem, x: np.ndarray, key: AnyArray) -> np.ndar
 
 
 def plain_scores(
-    problem: Problem, environment: Environment, probe: Probe, dtype: np.dtype
+    problem: Problem, environment: Environment, probe: Probe, dtype: np.dtype | None
 ) -> np.ndarray | None:
     """The scores from a plain call, or None if it fails.
 
     The point is a JAX array of this dtype, and the arguments are as they were passed. A function
     that cannot mix the two kinds, as with a masked array, gets only NumPy's or else only JAX's.
+
+    With no dtype, the point is NumPy's. That compiles little, but NumPy gives some code another
+    meaning, as with `*=`. So such a call can confirm a value, and never refute one.
     """
     x, keys = probe.x.astype(float)[None], None if probe.key is None else probe.key[None]
-    forms = [(dtype, False), (None, False), (dtype, True)]
-    for point, in_jax in forms[has_mask(problem._objective.of_problem(probe.number).args) :]:
+    forms: list[tuple[np.dtype | None, bool]] = [(None, False)]
+    if dtype is not None:
+        mixes = not has_mask(problem._objective.of_problem(probe.number).args)
+        forms = [(dtype, False)] * mixes + [*forms, (dtype, True)]
+    for point, in_jax in forms:
         calls = PlainCalls.for_checking(problem, environment, point, in_jax)
         try:
             with np.errstate(all="ignore"):
