@@ -304,7 +304,10 @@ def plain_scores(
     With no dtype, the point is NumPy's. That compiles little, but NumPy gives some code another
     meaning, as with `*=`. So such a call can confirm a value, and never refute one.
     """
-    x, keys = probe.x.astype(float)[None], None if probe.key is None else probe.key[None]
+    x, keys = (
+        probe.x.astype(environment.dtype)[None],
+        None if probe.key is None else probe.key[None],
+    )
     forms: list[tuple[np.dtype | None, bool]] = [(None, False)]
     if dtype is not None:
         mixes = not has_mask(problem._objective.of_problem(probe.number).args)

@@ -321,7 +321,7 @@ def chaotic(x):
     [
         in_place,
         chaotic,
-        lambda x: jnp.sqrt(bowl(x) + jnp.finfo(x.dtype).eps),
+        lambda x: jnp.sqrt(bowl(x) + jnp.finfo(x.dtype).eps + jnp.zeros((), x.dtype)),
         lambda x: -jnp.exp(-9 * bowl(x)),
         lambda x: jnp.where(bowl(x) < 9, bowl(x) / 99, 0.1),
         lambda x: jnp.floor(10 * abs(x - 1)).sum(),
