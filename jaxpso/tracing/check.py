@@ -155,7 +155,7 @@ class TraceCheck:
         if len(found) > at and close(found[:at], expected[:at], self._traced.eps):
             return f"a violation of {found[at]:.7g} where it gives {expected[at]:.7g}"
         sides = [self._problem._all_signed(side[:at]) for side in (found, expected)]
-        digits = 15 if close(*sides, 1e-7) else 7
+        digits = 15 if close(sides[0], sides[1], 1e-7) else 7
         return " where it gives ".join(", ".join(f"{a:.{digits}g}" for a in side) for side in sides)
 
 

@@ -134,6 +134,7 @@ def test_settings_can_be_named_and_repeated_runs_are_pointed_out():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_a_threshold_that_the_precision_cannot_resolve_gives_no_success_rate(dtype):
     problem = jaxpso.Problem(lambda x: sphere(x) + 80, BOX, optimum=80, threshold=80 + 1e-8)
     table = jaxpso.sweep(problem, "lus", dtype=dtype, **OPTIONS | {"iterations": 600})
@@ -146,6 +147,7 @@ def test_a_threshold_that_the_precision_cannot_resolve_gives_no_success_rate(dty
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_plots_show_no_value_of_an_infeasible_point(sign):
     floor = NonlinearConstraint(lambda x: x.min(), 3, np.inf)
     problem = jaxpso.Problem(

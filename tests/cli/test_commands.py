@@ -106,6 +106,7 @@ def test_run_and_tune_on_the_users_functions(capsys):
 
 
 @pytest.mark.usefixtures("model")
+@pytest.mark.slow
 def test_sweep_with_the_users_classes():
     methods = ["--methods", f"{own.__file__}:DE", "own:Cauchy", "--record", "diversity"]
     command = "sweep booth --grid f=0.3,0.7 --iterations 4 --runs 2 --out s"

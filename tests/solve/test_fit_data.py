@@ -228,6 +228,7 @@ def test_bad_options_are_refused(option, complaint):
         fit(traced, T, Y, **option)
 
 
+@pytest.mark.slow
 def test_an_error_bar_of_zero_is_pointed_out():
     counts = np.array([9.0, 4, 0, 1])
     fit = jaxpso.fit(lambda p, y: (p[0] - y) / y**0.5, [(1, 9)], args=(counts,), iterations=3)

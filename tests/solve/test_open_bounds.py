@@ -301,6 +301,7 @@ class TestFit:
 
 
 @pytest.mark.parametrize("centre", [7e5, 1e8, 1e13])
+@pytest.mark.slow
 def test_a_distant_answer_is_found_or_is_no_success(centre):
     warnings.filterwarnings("ignore", "Computing in float64")
     result = near([centre] * 3, x0=np.zeros(3))
@@ -341,6 +342,7 @@ def test_a_tiny_parameter_has_its_standard_error():
     np.testing.assert_allclose(fit.stderr, np.diag(covariance) ** 0.5 * [1, 1e-12], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_plain_swarm_moves_an_open_integer():
     result = near([137], [(0, None)], x0=[0], integrality=True, method="riw-pso")
     assert result.x == 137

@@ -205,6 +205,7 @@ def test_a_read_only_folder_is_repeated_and_reported_on(tmp_path, monkeypatch):
     assert contents(tmp_path) == stored
 
 
+@pytest.mark.slow
 def test_a_folder_from_another_kind_of_device_may_have_coarser_values(tmp_path, monkeypatch):
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr(Hardware, "platform", "tpu")

@@ -133,6 +133,7 @@ def test_format_2_still_loads_and_goes_on_from_its_snapshot(tmp_path, monkeypatc
     assert not any(out.glob("_running-*"))
 
 
+@pytest.mark.slow
 def test_the_points_that_a_grown_grid_repeats_are_read_once(tmp_path, monkeypatch):
     for count in range(1, 6):
         sweep(grid={"c1": range(1, count + 1)}, out=tmp_path)

@@ -271,11 +271,13 @@ TABLE = np.c_[1.7e9 + 10.0 * STEPS, LINE]
     ],
     ids=["tiny constants", "an offset", "cancellation", "a column in a closure"],
 )
+@pytest.mark.slow
 def test_32_bits_are_doubted_wherever_the_numbers_come_from(fun):
     result = warns_once(lambda: jaxpso.minimize(fun, BOX, **OPTIONS), "float64")
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_data_that_matter_only_near_the_answer_are_found_within_generous_bounds():
     def residuals(p, y):
         return p[0] * STEPS + p[1] - (jnp.asarray(y) - 1e9)
@@ -285,6 +287,7 @@ def test_data_that_matter_only_near_the_answer_are_found_within_generous_bounds(
     np.testing.assert_allclose(result.x, [0.5, 3], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_integer_that_overflows_is_counted_in_64_bits():
     def cost(p):
         return p["n"] ** 3 / 1e9 + 3000 / p["n"]
@@ -293,6 +296,7 @@ def test_an_integer_that_overflows_is_counted_in_64_bits():
     assert result.x["n"] == 1000
 
 
+@pytest.mark.slow
 def test_noise_does_not_hide_data_that_32_bits_cannot_hold():
     def loss(x, t, key):
         return ((x - (t[1] - t[0]) / 10) ** 2).sum() + 1e-3 * jax.random.normal(key)
@@ -330,6 +334,7 @@ def chaotic(x):
     ],
     ids=["*=", "chaos", "x.dtype", "underflow", "a plateau", "steps", "draws", "overflow"],
 )
+@pytest.mark.slow
 def test_ordinary_functions_give_no_warning(fun):
     assert jaxpso.minimize(fun, BOX, runs=4, **OPTIONS).x.dtype == np.float32
 
@@ -347,6 +352,7 @@ def test_products_that_the_caller_lets_round_are_no_fault():
 
 
 @pytest.mark.parametrize("solve", [jaxpso.minimize, jaxpso.fit, jaxpso.pareto])
+@pytest.mark.slow
 def test_without_the_check_the_function_is_only_traced(solve):
     def fun(x):
         plain.append(not isinstance(x, jax.core.Tracer))
