@@ -28,7 +28,7 @@ from jaxpso.tracing.check import Prepared, Repair
 from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.scores import Probe, snapped
 
-# From our own measurement: the least memory that a search takes for each pair of points.
+# Our own estimate of the least memory that a search takes for each pair of points.
 _BYTES_PER_PAIR = 8
 
 

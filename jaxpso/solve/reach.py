@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxpso.core.points import Points
+from jaxpso.core.pytree import evolve
 from jaxpso.problems.open_bounds import tiny_starts
 from jaxpso.problems.problem import one_of_batch
 from jaxpso.runtime.job import Job
 from jaxpso.tracing.plain import PlainCalls
-from jaxpso.tracing.scores import ULPS, Probe, TracedScores, told_scores
+from jaxpso.tracing.scores import ULPS, Probe, TracedScores, snapped, told_scores
 
 # These constants are our own choice. Up to the first number of variables are tried one by one, and
 # more in the second number of random directions.
@@ -88,18 +89,14 @@ class _Trials:
         """The share of the value that each step gains, forward and back. NaN is no gain."""
         if not len(numbers):
             return np.zeros((0, 2 * len(steps)))
-        box, whole = (
-            one_of_batch(self._job.problem.box, numbers[:, None]),
-            self._job.problem._integrality,
-        )
+        problem = self._job.problem
+        box = one_of_batch(problem.box, numbers[:, None])
         assert box._region is not None
         largest = np.finfo(self._job.hardware.dtype).max
         lower = np.where(box._region.open_below, -largest, box.lower)
         upper = np.where(box._region.open_above, largest, box.upper)
         moves = np.r_[0, steps, -steps][:, None] * units[numbers, None]
-        x = np.clip(self._x[numbers, None] + moves, lower, upper)
-        if whole is not None:
-            x = np.where(whole, np.clip(x.round(), np.ceil(lower), np.floor(upper)), x)
+        x = snapped(problem, evolve(box, lower=lower, upper=upper), self._x[numbers, None] + moves)
         scores = self._scores.of_many(numbers, x)
         own, others = scores[:, :1], scores[:, 1:]
         with np.errstate(all="ignore"):

@@ -223,8 +223,9 @@ class Solver(Generic[R]):
         self._check_answers()
         self._test_runaways()
         self._finish(reason)
-        record = self.outcome()[0]
-        self._misscaled = out_of_scale(job, record.best.x[best_rows(job, record)])
+        if job.problem.box._region is not None:
+            record = self.outcome()[0]
+            self._misscaled = out_of_scale(job, record.best.x[best_rows(job, record)])
         result = self._result(reason)
         assert result is not None
         return result

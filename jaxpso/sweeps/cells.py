@@ -51,7 +51,8 @@ def read_grid(grid: Any, rows: int = 1) -> list[GridPoint]:
         require_points(math.prod(counts), rows)
         points = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
     else:
-        require_points(len(points := _values(grid)), rows)
+        require_points(len(given := _values(grid)), rows)
+        points = list(given)
         if not all(isinstance(point, Mapping) for point in points):
             raise TypeError(f"grid must be a dict, a list of dicts or a DataFrame, not {grid!r}.")
     if not points:
@@ -79,8 +80,9 @@ def _values(values: Any) -> Any:
     """Something with a length. Of an iterator, no more is taken than could ever fit."""
     if isinstance(values, str) or is_optimizer(values) or not np.iterable(values):
         return [values]
-    most = host_memory() // _BYTES_PER_POINT + 1
-    return values if isinstance(values, Sized) else list(itertools.islice(values, most))
+    if isinstance(values, Sized):
+        return values
+    return list(itertools.islice(values, host_memory() // _BYTES_PER_POINT + 1))
 
 
 def _plain(value: Any) -> Any:

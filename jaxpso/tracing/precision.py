@@ -15,7 +15,7 @@ from jaxpso.tracing.scores import Probe, TracedScores, across, close, plain_scor
 from jaxpso.tracing.settings import Environment
 from jaxpso.tracing.tracer import trace_problem
 
-# The limits below are from our own measurement.
+# The limits below are our own choice.
 
 # A value may change by this share of the spread of the values, or a variable by that of its width.
 _HARMLESS = 1e-3

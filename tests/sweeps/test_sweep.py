@@ -38,6 +38,7 @@ def test_each_cell_equals_minimize(updating):
 def test_grids_as_a_product_a_list_or_a_frame():
     points = [{"c1": c1, "inertia": w} for c1 in (1, 2) for w in ("random", 0.5)]
     grids = [{"c1": np.array([1, 2]), "inertia": ["random", 0.5]}, points, pd.DataFrame(points)]
+    grids.append(np.array(points))
     first, *others = (jaxpso.sweep(SPHERE, "riw-pso", grid=g, runs=2, iterations=30) for g in grids)
     assert list(first) == [
         *["problem", "dims", "method", "c1", "inertia"],
