@@ -153,18 +153,20 @@ def test_an_error_of_the_compiler_reaches_the_caller(monkeypatch):
 CACHED = """
     import sys, jax, jax.numpy as jnp, jaxpso
     from jaxpso.runtime.driver import Driver
-    cache, out, stop_after = sys.argv[1:]
+    from jaxpso.sweeps.block import Block
+    cache, out, interrupts = sys.argv[1:]
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    misses, calls, advance = [], iter(range(int(stop_after))), Driver.advance
+    misses, finished, advance, finish = [], [], Driver.advance, Block._finish
     jax.monitoring.register_event_listener(lambda event, **_: misses.append("misses" in event))
 
+    # How many slices a block takes depends on the clock, so this counts blocks.
     def interrupted(*args):
-        if next(calls, None) is None:
+        if finished and interrupts == "True":
             raise KeyboardInterrupt
         advance(*args)
 
-    Driver.advance = interrupted
+    Driver.advance, Block._finish = interrupted, lambda *args: finished.append(finish(*args))
     own = jaxpso.Problem(lambda x: jnp.cos(x).sum(), [(-5, 5)] * 10, name="own")
     problems = [own, *jaxpso.suite("bbob", functions=[1, 8]), jaxpso.benchmark("booth")]
     grid = {"max_r": [1, 2], "max_t": [5, 50, 200]}
@@ -175,14 +177,14 @@ CACHED = """
 
 @pytest.mark.slow
 def test_with_the_persistent_cache_a_later_process_compiles_nothing(tmp_path):
-    def process(folder, stop_after=10**9):
-        started = start_python(CACHED, tmp_path / "cache", tmp_path / folder, stop_after)
+    def process(folder, interrupts=False):
+        started = start_python(CACHED, tmp_path / "cache", tmp_path / folder, interrupts)
         return list(map(int, finish(started).split()))
 
     (misses, rows), again = process("first"), process("second")
     assert misses >= 4
     assert again == [0, rows]
-    assert 0 < process("resumed", stop_after=12)[1] < rows
+    assert 0 < process("resumed", interrupts=True)[1] < rows
     assert process("resumed") == [0, rows]
     first, resumed = (jaxpso.load(tmp_path / name) for name in ("first", "resumed"))
     pd.testing.assert_frame_equal(first, resumed)
