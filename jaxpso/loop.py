@@ -222,22 +222,31 @@ def iterate(
     state = conclude(context, state, interim, method)
     if state.batch is not None:
         state = state._replace(batch=records.positions(method, None, batch))
-    return state, records.observe(method, interim, state.record.best, batch)
+    return state, records.observe(method, interim, state.record.best, batch, context)
 
 
 class Rules(NamedTuple):
     """Stop at `target`, or after `stall` iterations without a better point.
 
-    No rule is NaN and the largest int32, so that adding one compiles nothing. The methods take
-    JAX or NumPy arrays, of one run or many.
+    No rule is NaN and the largest int32, so that adding one compiles nothing. With `at_threshold`,
+    each problem's own threshold is its target. The methods take JAX or NumPy arrays, of one run or
+    many.
     """
 
     target: AnyArray
     stall: AnyArray
+    at_threshold: Opaque = Opaque(False)
 
     def reached(self, record: Record) -> AnyArray:
         """Whether the run is at its target."""
+        if self.at_threshold.value:
+            return record.hit_iteration >= 0
         return record.best.reaches(self.target)
+
+    @property
+    def has_target(self) -> bool:
+        """On the host: whether there is one."""
+        return bool(self.at_threshold.value or self.target == self.target)
 
     def stalled(self, record: Record) -> AnyArray:
         """Whether the run has gone too long without improving."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpso.analysis.reading import PROBLEM, numbered
-from jaxpso.runtime.budget import resolves
+from jaxpso.runtime.budget import Cost, resolves
 from jaxpso.solve.result import Result
 from jaxpso.tuning.paired import losses, signs
 
@@ -68,7 +68,7 @@ def of_result(result: Result, name: str = "history") -> list[list[Curve]]:
         result.runs.nit.reshape(-1, len(result.runs)),
         history.shape[result.runs.nit.ndim :],
     )
-    spent = result._start_nfev + result._iteration_nfev * np.arange(own[0])
+    spent = Cost(result._start_nfev, result._iteration_nfev, result._lifetimes).after(range(own[0]))
     sign = -1 if result.runs._maximize else 1
     failed = ((result.runs.violation > 0) | ~np.isfinite(result.runs.fun)).reshape(steps.shape)
 

@@ -77,7 +77,7 @@ def sweep(options: argparse.Namespace) -> None:
     _join_hosts(options)
     methods = list(map(read_method, options.methods))
     settings = (item for method in methods for item in settings_of(method).items())
-    counts = {name for name, default in settings if type(default) is int}
+    counts = {name for name, default in settings if type(default) is int or name == "particles"}
     grid = named(options.grid, lambda n, text: grid_values(text, n in counts), "max_r=1,2,4")
     table = jaxpso.sweep(
         read_problems(options),

@@ -18,7 +18,7 @@ from jaxpso.core.types import PyTree
 T = TypeVar("T")
 
 # The methods that the library calls.
-HOOKS = ("init", "ask", "tell", "velocity", "guides", "radii")
+HOOKS = ("init", "ask", "tell", "velocity", "guides", "radii", "particles_for", "particles_at")
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -29,14 +29,17 @@ class Configurable:
     `metadata={"static": ...}` decides otherwise for a field.
     """
 
-    # Whether the class is the library's own, whose code never changes and needs no checks.
+    # Whether the class is the library's own, whose code changes only with its revision.
+    _shipped: ClassVar[bool] = True
+    # Whether it also needs no checks. The rivals are written as a user would write them.
     _builtin: ClassVar[bool] = True
     # The attributes that are traced whatever they hold. An instance adds those that hold floats.
     _traced: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls._builtin = vars(cls).get("_builtin", cls.__module__.startswith("jaxpso."))
+        cls._shipped = vars(cls).get("_shipped", cls.__module__.startswith("jaxpso."))
+        cls._builtin = cls._shipped and not cls.__module__.startswith("jaxpso.methods.rivals.")
         _make_dataclass(cls)
         jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
 
@@ -141,6 +144,12 @@ def _unflatten(cls: type[T], structure: Any, children: Iterable[PyTree]) -> T:
 def local_searches(method: object) -> tuple[Any, ...]:
     """A method's local searches, whether it has none, one or a list."""
     return as_searches(getattr(method, "local_search", None))
+
+
+def users_parts(method: object) -> list[Any]:
+    """Those of a method and its local searches that the user has written."""
+    parts = method, *local_searches(method)
+    return [part for part in parts if not getattr(part, "_shipped", False)]
 
 
 def as_searches(given: object) -> tuple[Any, ...]:

@@ -37,8 +37,14 @@ def require_complete(method: Algorithm) -> None:
             f"{type(method).__name__} has no field `particles`, which says how many starting "
             "points init gets. Add one, such as `particles: int = 40`."
         )
-    whole("particles", method.particles)
+    if method.particles is not None or not overrides(method, Algorithm, "particles_for"):
+        whole("particles", method.particles)
     searches = [search for search in local_searches(method) if isinstance(search, LocalSearch)]
+    if searches and overrides(method, Algorithm, "particles_at"):
+        raise TypeError(
+            f"{type(method).__name__} has a population that shrinks, which takes no local search. "
+            "Leave that out, or make its trials in ask."
+        )
     for part in (method, *searches):
         base, needed = (Algorithm, HOOKS[:3]) if part is method else (LocalSearch, ["ask"])
         for name in (name for name in needed if not overrides(part, base, name)):
@@ -46,7 +52,7 @@ def require_complete(method: Algorithm) -> None:
             raise TypeError(
                 f"{type(part).__name__} has no method {name}. Add `def {name}({arguments})`."
             )
-        if not part._builtin:
+        if not part._shipped:
             _warn_of_misspelt_hooks(type(part))
 
 

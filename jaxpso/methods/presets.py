@@ -1,6 +1,7 @@
 """The named methods."""
 
 from jaxpso.core.checks import one_of
+from jaxpso.core.pytree import evolve
 from jaxpso.methods.adaptive import AdaptiveCLUS
 from jaxpso.methods.auto import Auto
 from jaxpso.methods.clus import CLUS
@@ -9,6 +10,18 @@ from jaxpso.methods.guard import require_complete
 from jaxpso.methods.lus import LUS
 from jaxpso.methods.memetic import Memetic
 from jaxpso.methods.protocol import Algorithm, LocalSearch
+from jaxpso.methods.rivals.clpso import CLPSO
+from jaxpso.methods.rivals.cma_es import CMAES
+from jaxpso.methods.rivals.constriction import ConstrictionPSO
+from jaxpso.methods.rivals.cso import CSO
+from jaxpso.methods.rivals.de import DifferentialEvolution
+from jaxpso.methods.rivals.fips import FIPS
+from jaxpso.methods.rivals.golden import GoldenSection
+from jaxpso.methods.rivals.interpolation import Interpolation
+from jaxpso.methods.rivals.jso import JSO
+from jaxpso.methods.rivals.lshade import LSHADE
+from jaxpso.methods.rivals.random_search import RandomSearch
+from jaxpso.methods.rivals.spso import SPSO2011
 from jaxpso.methods.swarm import PSO
 
 PRESETS: dict[str, Algorithm] = {
@@ -20,6 +33,18 @@ PRESETS: dict[str, Algorithm] = {
     "l-pso-clus": PSO(inertia="linear", local_search=CLUS()),
     "lus": LUS(),
     "memetic": Memetic(),
+    "constriction-pso": ConstrictionPSO(),
+    "fips": FIPS(),
+    "clpso": CLPSO(),
+    "spso-2011": SPSO2011(),
+    "cso": CSO(),
+    "de": DifferentialEvolution(),
+    "l-shade": LSHADE(),
+    "jso": JSO(),
+    "cma-es": CMAES(),
+    "random": RandomSearch(),
+    "golden-pso": PSO(inertia="random", local_search=GoldenSection()),
+    "interpolation-pso": PSO(inertia="random", local_search=Interpolation()),
 }
 DEFAULT_METHOD = "auto"
 
@@ -53,5 +78,6 @@ def as_method(method: object) -> Algorithm:
 
 def label(method: Algorithm) -> str:
     """What to call a method that has run: its own account, its preset's name, or its class's."""
-    known = (name for name, preset in PRESETS.items() if preset == method)
+    asked = evolve(method, particles=None) if method._sized else method
+    known = (name for name, preset in PRESETS.items() if preset == asked)
     return method._label or next(known, type(method).__name__)

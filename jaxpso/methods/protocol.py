@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpso.core.boundary import scatter
+from jaxpso.core.checks import whole
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve, pytree, static
@@ -40,12 +42,16 @@ class Context:
 
     Attributes:
         iteration: How many iterations came before this one.
+        particles: How many are left, in a method that defines `particles_at`. Otherwise None.
     """
 
     iteration: Array
     _iterations: Array
     _problem: Objective
     _draws: Draws
+    particles: Any = None
+    # The share of the evaluations that is spent, if that is not the share of the iterations.
+    _spent: Array | None = None
     # In a stage of several batches: the points that came before this one, and the points of each.
     _cursor: Any = None
     _batch: int = static(default=1)
@@ -66,6 +72,11 @@ class Context:
         return jnp.asarray(self._problem.box.upper)
 
     @property
+    def width(self) -> Array:
+        """The width of each variable's range: that of the box, or with open bounds of the start."""
+        return jnp.asarray(self._problem.box._width)
+
+    @property
     def dims(self) -> int:
         """The number of variables."""
         return self._problem.box.dims
@@ -80,7 +91,7 @@ class Context:
     @property
     def progress(self) -> Array:
         """The share of the budget that is spent: 0 in the first iteration, and 1 in the last."""
-        return self._share_of(self.iterations)
+        return self._share_of(self.iterations) if self._spent is None else self._spent
 
     @property
     def key(self) -> Array:
@@ -101,6 +112,10 @@ class Context:
         """Integers that are uniform from 0 to `n - 1`. `n` may be traced."""
         shape = _as_shape(name, shape)
         return self._skipped(shape).integers(name, shape, n).astype(jnp.int32)
+
+    def sample(self, name: str, count: int) -> Array:
+        """Points that are drawn as the starting points were, shaped `(count, dims)`."""
+        return scatter(self._problem.box._start, self.uniform(name, (count, self.dims)))
 
     def _within(self, scope: str, call: str) -> "Context":
         return evolve(self, _draws=self._draws.within(scope), _call=call)
@@ -127,15 +142,14 @@ def _as_shape(name: object, shape: Any) -> tuple[int, ...]:
 
 
 class Swarm(NamedTuple):
-    """The state of a `PSO`. `swarm._replace(leader=...)` gives a changed copy.
+    """The state of a `PSO`, and of any method with local searches. `_replace` gives a changed copy.
 
     Attributes:
         position: Where the particles are, the paper's `x`, shaped `(particles, dims)`.
         velocity: Their velocities `v`, shaped alike.
         personal: Each particle's best point `p`, as `Points`.
         leader: The best point of all, `g`, as one of `Points`.
-        memory: To a local search, what its own `init` gave. Otherwise that of the swarm's one local
-            search, or a tuple of them if it has a list.
+        memory: To the method and to each local search, what its own `init` gave.
     """
 
     position: Array
@@ -157,6 +171,7 @@ class Stage(NamedTuple):
         scope: What sets its draws apart from those of other stages.
         search: Its place among the local searches, if it is one.
         custom: Whether its method has code of the user's, which is not taken on trust.
+        shrinks: For a population that shrinks, what tells a context how much of it is left.
     """
 
     name: str
@@ -169,6 +184,7 @@ class Stage(NamedTuple):
     scope: str = ""
     search: int | None = None
     custom: bool = False
+    shrinks: Callable[[Context], Context] | None = None
 
 
 class Counted(NamedTuple):
@@ -217,6 +233,8 @@ class Algorithm(Configurable):
     strings are static. It needs a field `particles`, the number of starting points. You write one
     run. The library batches it, keeps its points in the box, counts them and keeps the best.
 
+    If its state is a `Swarm`, a field `local_search` may hold a `LocalSearch` or a list of them.
+
     >>> import jaxpso
     >>> class Sampling(jaxpso.Algorithm):
     ...     particles: int = 10
@@ -247,6 +265,14 @@ class Algorithm(Configurable):
     # For the length of one call: what is to be recorded, and what is known of the user's code.
     _records: ClassVar[tuple[Any, ...]] = ()
     _binding: ClassVar[Binding | None] = None
+    # Whether `particles_for` has given it its size.
+    _sized: ClassVar[bool] = False
+    # Once a population that shrinks has a budget: for each place, the iterations in which it is
+    # evaluated, and the evaluations of the budget, or None if that is one of iterations.
+    _lifetimes: ClassVar[Any] = None
+    _budget: ClassVar[Any] = None
+    # Whether its particles move one after another.
+    _immediate: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -265,11 +291,35 @@ class Algorithm(Configurable):
         """The next state, given the points of `ask`, brought inside the box and evaluated."""
         raise NotImplementedError
 
+    def particles_for(self, dims: int) -> int:
+        """The size of the population in so many dimensions, if the field `particles` is None."""
+        raise NotImplementedError
+
+    def particles_at(self, progress: Array) -> Array:
+        """For a population that shrinks, its size once this share of the budget is spent.
+
+        It is rounded, and must never grow. `ask` still gives `particles` points. Only the first
+        `context.particles` of them are evaluated and counted, and `tell` finds the rest worst.
+        """
+        return self.particles + 0 * progress
+
     @property
     def _custom(self) -> bool:
-        """Whether any of its code is the user's."""
-        searches = local_searches(self)
-        return not (self._builtin and all(getattr(s, "_builtin", False) for s in searches))
+        """Whether any of its code is written as a user's is, on the public protocol alone."""
+        return not all(getattr(part, "_builtin", False) for part in (self, *local_searches(self)))
+
+    @property
+    def _listed(self) -> bool:
+        return isinstance(getattr(self, "local_search", None), list | tuple)
+
+    @property
+    def _searches(self) -> list["LocalSearch"]:
+        return [search for search in local_searches(self) if isinstance(search, LocalSearch)]
+
+    def _with_searches(self, change: Callable[["LocalSearch"], "LocalSearch"]) -> Self:
+        if not (searches := tuple(map(change, self._searches))):
+            return self
+        return evolve(self, local_search=searches if self._listed else searches[0])
 
     @property
     def _spans_run(self) -> bool:
@@ -279,22 +329,33 @@ class Algorithm(Configurable):
     @property
     def _count(self) -> int | None:
         """A count of points whose values can share a program, once `_padded`."""
-        return None
+        counts = [search._count for search in self._searches if search._count is not None]
+        return counts[0] if len(counts) == 1 else None
 
     def _padded(self, room: int, tiled: bool) -> Self:
         """A copy whose `_count` is traced, with room for so many points, at once or in tiles."""
-        return self
+        return self._with_searches(lambda s: s if s._count is None else s._padded(room, tiled))
+
+    @property
+    def _chooses(self) -> bool:
+        """Whether `_choose` may give another method."""
+        return overrides(self, Algorithm, "_choose") or self.particles is None
 
     def _choose(self, situation: Situation) -> "Algorithm":
         """The method to run here. It may rest on shapes and structure, but on no traced number."""
-        return self
+        if self.particles is not None:
+            return self
+        size = self.particles_for(situation.problem.dims)
+        return evolve(
+            self, particles=whole(f"{type(self).__name__}.particles_for", size), _sized=True
+        )
 
     def _prepared(self, problem: Objective) -> Self:
         """A copy that holds what every iteration would otherwise compute again."""
-        return self
+        return self._with_searches(lambda search: search._prepared(problem))
 
     def _stages(self, ahead: bool) -> tuple[Stage, ...]:
-        """The stages of an iteration. Only if `ahead` may one ask for points that do not count."""
+        """Its own stages. Only if `ahead` may one ask for points that do not count."""
         return (Stage(type(self).__name__, self.ask, self.tell, self._size, reads=self._reads),)
 
     def _place(self, context: Context, x: Array) -> Array:
@@ -323,7 +384,7 @@ def leader_as_answer(method: Algorithm, state: Any, best: Points) -> Points:
 
 
 class LocalSearch(Configurable):
-    """Trials that follow each move of a `PSO`. Subclass it, declare its fields, and write `ask`.
+    """Trials that follow each move of a swarm. Subclass it, declare its fields, and write `ask`.
 
     Fields work as in an `Algorithm`. Each method gets the `Swarm`, and may change any part of it.
     """

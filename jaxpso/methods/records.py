@@ -12,9 +12,9 @@ from jax import Array
 from jaxpso.core.checks import one_of
 from jaxpso.core.points import Points
 from jaxpso.core.types import AnyArray, PyTree
-from jaxpso.methods import guard
+from jaxpso.methods import guard, shrinking
 from jaxpso.methods.fields import local_searches
-from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.protocol import Algorithm, Context
 from jaxpso.methods.stages import Interim
 
 MEASURES = ("diversity", "speed", "successes")
@@ -78,9 +78,16 @@ def positions(method: Algorithm, state: PyTree, batch: Array) -> Array:
     return x if len(x) == count else x[np.arange(count) % len(x)]
 
 
-def observe(method: Algorithm, interim: Interim, best: Points, batch: Array) -> dict[str, Array]:
-    """The records of an iteration whose last points were `batch`."""
-    state = guard.decoded(interim.state)
+def observe(
+    method: Algorithm, interim: Interim, best: Points, batch: Array, context: Context | None = None
+) -> dict[str, Array]:
+    """The records of an iteration with this `context`, whose last points were `batch`."""
+    state, left = guard.decoded(interim.state), None
+    if context is not None and method._records and shrinking.shrinks(method):
+        left = shrinking.in_iteration(method, context).particles
+
+    def mean(rows: Array) -> Array:
+        return rows.T.mean(axis=-1, where=None if left is None else jnp.arange(len(rows)) < left)
 
     def value(name: str, function: Callable[[Any], Any] | None) -> Array:
         if function is not None:
@@ -88,13 +95,14 @@ def observe(method: Algorithm, interim: Interim, best: Points, batch: Array) -> 
         if name == HISTORY:
             return best.fun
         if name == POSITIONS:
-            return positions(method, state, batch)
+            x = positions(method, state, batch)
+            return x if left is None else x[jnp.arange(len(x)) % left]
         if name == "diversity":
             x = batch if members(state) is None else members(state)
-            return jnp.linalg.norm(x - x.mean(axis=0), axis=1).mean()
+            return mean(jnp.linalg.norm(x - mean(x), axis=1))
         if name == "speed":
             velocity = getattr(state, "velocity", jnp.full_like(batch, jnp.nan))
-            return jnp.linalg.norm(velocity, axis=-1).mean()
+            return mean(jnp.linalg.norm(jnp.atleast_2d(velocity), axis=-1).ravel())
         assert interim.successes is not None
         several = len(interim.successes) > 1
         return (interim.successes if several else interim.successes[0]).astype(jnp.int32)

@@ -11,8 +11,9 @@ from jax import Array
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve
+from jaxpso.core.types import PyTree
 from jaxpso.methods import guard
-from jaxpso.methods.protocol import Context, Counted, LocalSearch, Stage, Swarm
+from jaxpso.methods.protocol import Algorithm, Context, Counted, LocalSearch, Stage, Swarm
 from jaxpso.problems.problem import Objective
 
 
@@ -29,16 +30,67 @@ def as_local_search(given: Any) -> Any:
     return (tuple(given) or None) if listed else given
 
 
-def scope_of(search: LocalSearch, place: int) -> str:
+class Memories(NamedTuple):
+    """The `memory` of a swarm whose method keeps one of its `own`, beside those of its `searches`.
+
+    Without the first it is just the second: one search's memory, or a tuple for a list of them.
+    """
+
+    own: PyTree
+    searches: PyTree
+
+    @classmethod
+    def of(cls, swarm: Swarm) -> "Memories":
+        return swarm.memory if isinstance(swarm.memory, cls) else cls(None, swarm.memory)
+
+    def put_in(self, swarm: Swarm) -> Swarm:
+        return swarm._replace(memory=self.searches if self.own is None else self)
+
+
+def with_memories(method: Algorithm, context: Context, swarm: PyTree) -> PyTree:
+    """A method's first state, with the memories of its local searches."""
+    if not method._searches:
+        return swarm
+    if not isinstance(swarm, Swarm):
+        raise TypeError(
+            f"{type(method).__name__} has a local search, so its init must return a jaxpso.Swarm, "
+            f"not a {type(swarm).__name__}."
+        )
+    bare = swarm._replace(memory=None)
+    memories = tuple(
+        search.init(context._within(_scope(search, i), f"init {i}"), bare)
+        for i, search in enumerate(method._searches)
+    )
+    return Memories(swarm.memory, memories if method._listed else memories[0]).put_in(swarm)
+
+
+def with_searches(method: Algorithm, ahead: bool) -> tuple[Stage, ...]:
+    """A method's own stages, and then one for each of its local searches."""
+    if not method._searches:
+        return method._stages(ahead)
+    own = [_apart(stage, None, method._listed) for stage in method._stages(ahead)]
+    searches = (
+        _apart(search._stage(method._immediate, ahead), i, method._listed)._replace(
+            scope=_scope(search, i), search=i
+        )
+        for i, search in enumerate(method._searches)
+    )
+    return *own, *searches
+
+
+def _scope(search: LocalSearch, place: int) -> str:
     """What sets the draws of the search at this place apart."""
     return "" if search._shares_draws and not place else f"local search {place}"
 
 
-def following(stage: Stage, place: int, scope: str, listed: bool) -> Stage:
-    """A local search's stage as one of the swarm's, in which it sees only its own memory."""
+def _apart(stage: Stage, place: int | None, listed: bool) -> Stage:
+    """The stage of the search at this place, or of the method itself, with only its own memory."""
 
     def seen(swarm: Swarm) -> Swarm:
-        return swarm._replace(memory=swarm.memory[place]) if listed else swarm
+        own, searches = Memories.of(swarm)
+        return swarm._replace(
+            memory=own if place is None else searches[place] if listed else searches
+        )
 
     def merged(call: str, before: Swarm, after: Swarm) -> Swarm:
         if not isinstance(after, Swarm):
@@ -46,10 +98,11 @@ def following(stage: Stage, place: int, scope: str, listed: bool) -> Stage:
                 f"{stage.name}.{call} returned {after!r:.60} in place of the swarm. Return the "
                 "swarm, or a changed copy such as swarm._replace(memory=...)."
             )
-        if not listed:
-            return after
-        memories = *before.memory[:place], after.memory, *before.memory[place + 1 :]
-        return after._replace(memory=memories)
+        own, searches = Memories.of(before)
+        if place is None:
+            return Memories(after.memory, searches).put_in(after)
+        new = (*searches[:place], after.memory, *searches[place + 1 :]) if listed else after.memory
+        return Memories(own, new).put_in(after)
 
     def ask(context: Context, swarm: Swarm) -> tuple[Array, Swarm]:
         y, after = guard.asked(stage.name, stage.ask(context, seen(swarm)), context.dims)
@@ -61,7 +114,7 @@ def following(stage: Stage, place: int, scope: str, listed: bool) -> Stage:
             return after._replace(state=merged("tell", swarm, after.state))
         return merged("tell", swarm, after)
 
-    return stage._replace(ask=ask, tell=tell, scope=scope, search=place)
+    return stage._replace(ask=ask, tell=tell)
 
 
 class Turn(NamedTuple):
@@ -78,7 +131,7 @@ class Recipe(LocalSearch):
     search: Any
     box: Any = None
 
-    _builtin, _shares_draws, _traced = False, True, ("search",)
+    _shipped, _shares_draws, _traced = False, True, ("search",)
 
     def init(self, context: Context, swarm: Swarm) -> Any:
         return self.search._remember(context._problem.box, swarm.personal)

@@ -1,5 +1,6 @@
 """What the library does around a method's `init`, `ask` and `tell`, however they are driven."""
 
+import functools
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,9 +13,9 @@ from jaxpso.core.boundary import clamp
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve, is_traced, largest_of_runs
 from jaxpso.core.types import PyTree
-from jaxpso.methods import guard
+from jaxpso.methods import guard, searches, shrinking
 from jaxpso.methods.protocol import Algorithm, Context, Count, Counted, Stage, overrides
-from jaxpso.problems.evaluation import evaluate
+from jaxpso.problems.evaluation import evaluate, evaluate_first
 from jaxpso.problems.problem import Details, Problem, cast
 
 T = TypeVar("T")
@@ -49,9 +50,14 @@ def in_precision(problem: Problem, settings: T, dtype: DTypeLike) -> tuple[Probl
 
 def stages_of(method: Algorithm, ahead: bool) -> tuple[Stage, ...]:
     """The stages of an iteration, with the sizes that tracing the user's code has shown."""
-    stages = method._stages(ahead)
+    stages = searches.with_searches(method, ahead)
     if not method._custom:
         return stages
+    if shrinking.shrinks(method):
+        shrinks = functools.partial(shrinking.in_iteration, method)
+        stages = (
+            stages[0]._replace(size=method.particles, batch=method.particles, shrinks=shrinks),
+        )
     sizes = method._binding.sizes if method._binding else [None] * len(stages)
     return tuple(
         stage._replace(custom=True, size=size if stage.size is None else stage.size)
@@ -60,7 +66,7 @@ def stages_of(method: Algorithm, ahead: bool) -> tuple[Stage, ...]:
 
 
 def evaluations(method: Algorithm) -> int:
-    """How many evaluations an iteration makes."""
+    """How many evaluations an iteration makes, or if its population shrinks, at most."""
     return int(sum(stage.size for stage in stages_of(method, ahead=False)))
 
 
@@ -71,10 +77,14 @@ def is_watched(method: Algorithm) -> bool:
 
 def init(method: Algorithm, context: Context, points: Points) -> PyTree:
     """A method's first state."""
+
+    def first() -> PyTree:
+        return searches.with_memories(method, context, method.init(context, points))
+
     if not method._custom:
-        return method.init(context, points)
+        return first()
     name = f"{type(method).__name__}.init"
-    return guard.encoded(name, guard.called(name, method.init, context, points), points.fun.dtype)
+    return guard.encoded(name, guard.called(name, first), points.fun.dtype)
 
 
 def ask(stage: Stage, context: Context, interim: Interim, cursor: Array) -> tuple[Array, Interim]:
@@ -105,7 +115,9 @@ def tell(
     (points, details), (state, best, successes) = told, interim
     context, name = evolve(_within(stage, context, "tell", cursor), _details=details), stage.name
     places = jnp.arange(len(points.x), dtype=jnp.int32)
-    if stage.batch is not None and (stage.batch > 1 or is_traced(stage.size)):
+    if stage.shrinks:
+        points = points.only(places < context.particles)
+    elif stage.batch is not None and (stage.batch > 1 or is_traced(stage.size)):
         points = points.only(cursor + places < stage.size)
     if stage.custom:
         returned = guard.called(f"{name}.tell", stage.tell, context, guard.decoded(state), points)
@@ -125,6 +137,7 @@ def tell(
 
 def _within(stage: Stage, context: Context, call: str, cursor: Array) -> Context:
     context = context._within(stage.scope, f"{call} {stage.search}")
+    context = stage.shrinks(context) if stage.shrinks else context
     return evolve(context, _cursor=cursor if stage.repeats else None, _batch=stage.batch or 1)
 
 
@@ -142,7 +155,12 @@ def play(
         x, waiting = ask(stage, context, before, cursor)
         if not len(x):
             return carry, None
-        told = evaluate(context._problem, context._draws, x, first + cursor, stage.reads)
+        told: tuple[Points, Details | None]
+        if stage.shrinks:
+            count = jnp.where(ended, 0, stage.shrinks(context).particles)
+            told = evaluate_first(context._problem, context._draws, x, count), None
+        else:
+            told = evaluate(context._problem, context._draws, x, first + cursor, stage.reads)
         return tell(stage, context, waiting, cursor, told, interim.state), x
 
     start, size = (interim, jnp.int32(0)), stage.size

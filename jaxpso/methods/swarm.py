@@ -1,7 +1,6 @@
 """Particle swarm optimization (Kennedy and Eberhart, 1995), as the PSO-CLUS paper has it."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -25,7 +24,7 @@ from jaxpso.methods.protocol import (
     leader_as_answer,
     overrides,
 )
-from jaxpso.methods.searches import Recipe, as_local_search, following, scope_of
+from jaxpso.methods.searches import Recipe, as_local_search
 from jaxpso.problems.problem import Objective
 
 UPDATING = ("deferred", "immediate")
@@ -80,12 +79,7 @@ class PSO(Algorithm):
         """The personal bests start at the positions, and the velocities uniform in their limits."""
         low, high = self._velocity_limits(context._problem)
         velocity = low[None] + context.uniform("velocity", points.x.shape) * (high - low)[None]
-        swarm = Swarm(points.x, velocity, points, points.best())
-        memories = tuple(
-            search.init(context._within(scope_of(search, i), f"init {i}"), swarm)
-            for i, search in enumerate(self._searches)
-        )
-        return swarm._replace(memory=memories if self._listed else next(iter(memories), None))
+        return Swarm(points.x, velocity, points, points.best())
 
     def guides(self, context: Context, swarm: Swarm) -> Array:
         """The point `g` that each particle follows: a row for each, or one row for all."""
@@ -163,47 +157,27 @@ class PSO(Algorithm):
         return -fastest, fastest
 
     @property
-    def _listed(self) -> bool:
-        return isinstance(self.local_search, tuple)
-
-    @property
     def _searches(self) -> list[LocalSearch]:
         given = self.local_search if self._listed else [self.local_search]
         return [s if isinstance(s, LocalSearch) else Recipe(s) for s in given if s is not None]
 
-    def _with_searches(self, change: Callable[[LocalSearch], LocalSearch]) -> Self:
-        searches = tuple(map(change, self._searches))
-        return evolve(self, local_search=searches if self._listed else next(iter(searches), None))
+    @property
+    def _immediate(self) -> bool:  # type: ignore[override]
+        return self.updating != "deferred"
 
     @property
     def _spans_run(self) -> bool:
         falls = isinstance(self.inertia, Inertia) and self.inertia.start != self.inertia.end
         return falls or super()._spans_run
 
-    @property
-    def _count(self) -> int | None:
-        counts = [search._count for search in self._searches if search._count is not None]
-        return counts[0] if len(counts) == 1 else None
-
-    def _padded(self, room: int, tiled: bool) -> Self:
-        return self._with_searches(lambda s: s if s._count is None else s._padded(room, tiled))
-
     def _prepared(self, problem: Objective) -> Self:
-        prepared = self._with_searches(lambda search: search._prepared(problem))
-        return evolve(prepared, _limits=self._velocity_limits(problem))
+        return evolve(super()._prepared(problem), _limits=self._velocity_limits(problem))
 
     def _stages(self, ahead: bool) -> tuple[Stage, ...]:
         own = Stage(type(self).__name__, self.ask, self.tell)
-        immediate = self.updating != "deferred"
-        if immediate:
-            own = own._replace(size=self.particles, batch=1, repeats=True)
-        elif not overrides(self, PSO, "ask"):
-            own = own._replace(size=self.particles)
-        searches = (
-            following(search._stage(immediate, ahead), i, scope_of(search, i), self._listed)
-            for i, search in enumerate(self._searches)
-        )
-        return own, *searches
+        if self._immediate:
+            return (own._replace(size=self.particles, batch=1, repeats=True),)
+        return (own if overrides(self, PSO, "ask") else own._replace(size=self.particles),)
 
 
 def _moving(context: Context, arrays: T) -> T:

@@ -6,12 +6,13 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpso.core.barrier import barrier
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
+from jaxpso.core.pytree import largest_of_runs
 from jaxpso.core.types import PyTree
 from jaxpso.problems.problem import Details, Objective, Slopes
 
@@ -35,6 +36,23 @@ def evaluate(
         measure = functools.partial(measure_slopes, problem)
     fun, violation, *details = barrier(problem._map(measure, problem._snap(x), keys))
     return Points.scored(x, fun, violation), details[0] if details else None
+
+
+def evaluate_first(problem: Objective, draws: Draws, x: Array, count: Array) -> Points:
+    """Score at least the first `count` points. Where tiles pay, the others are left out."""
+    if (tile := problem._batching.tile) is None or len(x) < 2 * tile:
+        return evaluate(problem, draws, x, 0)[0]
+
+    def add_tile(number: Array, scores: PyTree) -> PyTree:
+        first = jnp.minimum(number * tile, len(x) - tile)
+        points, _ = evaluate(problem, draws, lax.dynamic_slice_in_dim(x, first, tile), first)
+        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(update, scores, points[1:])
+
+    worst = jnp.full(len(x), jnp.inf, x.dtype)
+    blank = worst, worst if problem._constraints else None
+    tiles = largest_of_runs((count + tile - 1) // tile)
+    return Points(x, *lax.fori_loop(jnp.int32(0), tiles, jax.jit(add_tile), blank))
 
 
 def noise_keys(problem: Objective, draws: Draws, count: int, first: ArrayLike) -> Array | None:

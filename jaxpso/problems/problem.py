@@ -38,10 +38,12 @@ class Batching(NamedTuple):
     """Each of `devices` along the mesh axis `POINTS_AXIS` takes a share, `chunk` points at a time.
 
     All of them hold the whole swarm and take the same steps, so they exchange only the values.
+    With a `tile`, a population that shrinks is evaluated so many points at a time, and not padded.
     """
 
     devices: int = 1
     chunk: int | None = None
+    tile: int | None = None
 
     def map(self, function: Callable[..., T], *points: PyTree) -> T:
         """`vmap(function)(*points)`."""
@@ -278,6 +280,10 @@ class Objective(Protocol):
     def maximize(self) -> bool: ...
     @property
     def _integrality(self) -> AnyArray | None: ...
+    @property
+    def _constraints(self) -> tuple[Constraint, ...]: ...
+    @property
+    def _batching(self) -> Batching: ...
     def _snap(self, x: Array) -> Array: ...
     def _map(self, function: Callable[..., T], *points: PyTree) -> T: ...
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]: ...

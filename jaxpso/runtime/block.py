@@ -20,8 +20,9 @@ from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import observe
 from jaxpso.methods.stages import setting_type
 from jaxpso.problems.box import Box
+from jaxpso.problems.constraints import Constraint
 from jaxpso.problems.evaluation import noise_keys
-from jaxpso.problems.problem import BoxRows, Objective, Problem, cast, with_rows
+from jaxpso.problems.problem import Batching, BoxRows, Objective, Problem, cast, with_rows
 
 AXIS = "problems"
 # An array's shape, its dtype, and whether that is weak.
@@ -70,6 +71,14 @@ class Stacked:
     @property
     def _integrality(self) -> AnyArray:
         return self.own._integrality
+
+    @property
+    def _constraints(self) -> tuple[Constraint, ...]:
+        return self.problems[0]._constraints
+
+    @property
+    def _batching(self) -> Batching:
+        return self.own._batching
 
     def _map(self, function: Callable[..., PyTree], *points: PyTree) -> PyTree:
         return self.own._map(function, *points)

@@ -1,14 +1,22 @@
 """Budgets: iterations against evaluations, and the rules that stop a run sooner."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxpso.core.checks import LARGEST_COUNT, real, whole
+from jaxpso.core.checks import LARGEST_COUNT, one_of, real, warn, whole
+from jaxpso.core.pytree import Opaque
+from jaxpso.core.types import AnyArray
 from jaxpso.loop import DEFAULT_ITERATIONS, Record, Rules
 from jaxpso.methods.protocol import Algorithm
+from jaxpso.methods.shrinking import over_evaluations, over_iterations, shrinks
 from jaxpso.methods.stages import evaluations
+from jaxpso.problems.problem import Problem
+
+# The target that stands for each problem's own threshold.
+THRESHOLD = "threshold"
 
 # Why a run ended, and whether that is a success when no target was missed.
 STATUSES = {
@@ -48,34 +56,76 @@ def evaluation_limit(max_evaluations: float | None) -> int | None:
     )
 
 
-def affordable_iterations(
+class Cost(NamedTuple):
+    """The evaluations of a run's `start`, and of `each` iteration unless places have `lifetimes`.
+
+    The fields may have a leading axis, for several runs.
+    """
+
+    start: AnyArray
+    each: AnyArray
+    lifetimes: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, method: Algorithm) -> "Cost":
+        """That of a method which has been `budgeted`."""
+        return cls(method.particles, evaluations(method), method._lifetimes)
+
+    def after(self, iterations: ArrayLike) -> np.ndarray:
+        """The evaluations once so many whole iterations are done."""
+        done = np.asarray(iterations, np.int64)
+        if self.lifetimes is None:
+            return self.start + done * self.each
+        return self.start + np.minimum(self.lifetimes, done[..., None]).sum(axis=-1)
+
+
+def budgeted(
     method: Algorithm, iterations: object, max_evaluations: float | None
-) -> int:
-    """The whole iterations that fit both limits."""
+) -> tuple[Algorithm, int]:
+    """The method, ready for these limits, and the whole iterations that fit both."""
     limits = [] if iterations is None else [whole("iterations", iterations, least=0)]
-    budget = evaluation_limit(max_evaluations)
-    if budget is not None:
-        if budget < method.particles:
-            fewer = (
-                "a smaller width" if str(method._label).startswith("auto") else "fewer particles"
-            )
-            raise ValueError(
-                f"max_evaluations={budget} cannot pay for the {method.particles} starting "
-                f"points. Raise it, or use {fewer}."
-            )
-        limits += [
-            (budget - method.particles) // evaluations(method),
-            LARGEST_COUNT - 1,
-        ]
-    return min(limits, default=DEFAULT_ITERATIONS)
+    if (budget := evaluation_limit(max_evaluations)) is None:
+        planned = min(limits, default=DEFAULT_ITERATIONS)
+        return over_iterations(method, planned) if shrinks(method) else method, planned
+    if budget < method.particles:
+        fewer = "a smaller width" if str(method._label).startswith("auto") else "fewer particles"
+        raise ValueError(
+            f"max_evaluations={budget} cannot pay for the {method.particles} starting "
+            f"points. Raise it, or use {fewer}."
+        )
+    if shrinks(method):
+        method, paid = over_evaluations(method, budget)
+    else:
+        paid = (budget - method.particles) // evaluations(method)
+    return method, min(*limits, paid, LARGEST_COUNT - 1)
 
 
-def stopping_rules(target: float | None, stall: float | None, dtype: np.dtype) -> Rules:
+def stopping_rules(target: float | str | None, stall: float | None, dtype: np.dtype) -> Rules:
     """Check `target` and `stall`."""
+    if at_threshold := isinstance(target, str):
+        one_of("target that is no number", target, [THRESHOLD])
     return Rules(
-        np.asarray(math.nan if target is None else real("target", target), dtype),
+        np.asarray(math.nan if target is None or at_threshold else real("target", target), dtype),
         np.int32(LARGEST_COUNT if stall is None else whole("stall", stall)),
+        Opaque(at_threshold),
     )
+
+
+def require_threshold(rules: Rules, problem: Problem, dtype: DTypeLike) -> None:
+    """Refuse `target="threshold"` for a problem without one, and warn if it cannot be resolved."""
+    if not rules.at_threshold.value:
+        return
+    if problem.threshold is None:
+        raise ValueError(
+            f'target="threshold" needs a threshold, but {problem.name} has none. Give it one, as '
+            "in Problem(fun, bounds, threshold=1e-8), or pass a number as the target."
+        )
+    optimum = math.nan if problem.optimum is None else problem.optimum
+    if not resolves(dtype, optimum, problem.threshold - optimum):
+        warn(
+            f"{np.dtype(dtype).name} cannot tell a threshold from its optimum, so runs may stop "
+            'short of it. Pass dtype="float64".'
+        )
 
 
 def status_codes(

@@ -35,6 +35,8 @@ class Policy:
             in tiles, each of which has a fixed cost.
         long_sweep: From this many coordinates in all, for each size of problem, a sweep gains more
             by avoiding those tiles than the programs for several values of `max_t` cost it.
+        shrinking_tile: How many points of a population that shrinks are evaluated at a time. An
+            accelerator takes them all, since a loop would make it wait for the host.
         stride: The length of the loops. A GPU waits for the host after each pass of a loop whose
             length was unknown when it was compiled.
         threaded: Whether blocks run side by side on threads. JAX sees all cores as one device.
@@ -49,6 +51,7 @@ class Policy:
     least_work: int = 0
     fewest_tiled: int = 2**23
     long_sweep: int = 2**41
+    shrinking_tile: int | None = None
     stride: int = 1
     threaded: bool = False
     own_memory: bool = True
@@ -63,6 +66,7 @@ POLICIES = {
         least_work=2**22,
         fewest_tiled=2**15,
         long_sweep=2**36,
+        shrinking_tile=8,
         threaded=True,
         own_memory=False,
     ),

@@ -12,11 +12,11 @@ from jaxpso.core.pytree import Opaque, evolve
 from jaxpso.loop import Record, Rules
 from jaxpso.methods.protocol import Algorithm, Situation
 from jaxpso.methods.records import Measure
-from jaxpso.methods.stages import evaluations
 from jaxpso.problems import evaluation
 from jaxpso.problems.box import cast_box
 from jaxpso.problems.problem import Problem, box_rows, cast, one_of_batch
 from jaxpso.runtime.block import Own, Rows, Shared, make_shared, stack_methods
+from jaxpso.runtime.budget import Cost
 from jaxpso.runtime.driver import Compiled
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.program import Program
@@ -125,9 +125,9 @@ class Job:
         return self.method.particles
 
     @functools.cached_property
-    def evaluations(self) -> int:
-        """How many points an iteration evaluates."""
-        return evaluations(self.method)
+    def cost(self) -> Cost:
+        """How many points a run evaluates."""
+        return Cost.of(self.method)
 
     @functools.cached_property
     def shared(self) -> Shared:
@@ -176,9 +176,9 @@ class Job:
             lambda size: self.rows(np.zeros(size, int)),
             self.size,
             particles=self.particles,
-            evaluations=self.evaluations,
+            evaluations=self.cost.each,
             uneven=self.problems is not None,
-            budget=self.size * float(np.max(self.iterations)) * self.evaluations,
+            budget=self.size * float(np.max(self.iterations)) * self.cost.each,
             after=after,
         )
         return Compiled(program, program.share(self.shared))
@@ -189,8 +189,7 @@ class Job:
 
     def nfev(self, record: Record) -> np.ndarray:
         """The evaluations that these whole iterations took."""
-        made = record.iteration.astype(np.int64) * self.evaluations
-        return np.where(np.less(self.iterations, 0), 0, self.method.particles + made)
+        return np.where(np.less(self.iterations, 0), 0, self.cost.after(record.iteration))
 
     def bound(self, method: Algorithm, records: tuple[Measure, ...] = ()) -> Algorithm:
         """A chosen method with the user's code as it is now, ready to do this job."""

@@ -126,7 +126,7 @@ def _compile(
 ) -> Program:
     devices = np.reshape(hardware.devices, (layout.groups, -1))
     mesh = compat.mesh(devices, _AXIS, POINTS_AXIS)
-    points = Batching(devices.shape[1], layout.chunk)
+    points = Batching(devices.shape[1], layout.chunk, hardware.policy.shrinking_tile)
     by_rows, everywhere = PartitionSpec(_AXIS), PartitionSpec()
     common = structure.children()[0].num_leaves
     method = structure.unflatten(types)[1].method

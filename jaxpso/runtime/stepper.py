@@ -187,7 +187,8 @@ def _step(
     else:
         latest, interim = tell()
     if transition.whole:
-        observed = observe(method, interim, latest.record.best, x)
+        past = None if transition.told == START else next_context(row.key, state, problem)
+        observed = observe(method, interim, latest.record.best, x, past)
         observed.pop(HISTORY, None)  # The readout has it.
         state, interim = latest, opened(latest, method)
     if transition.asked is None:
@@ -271,7 +272,7 @@ class Stepper:
         self._fetched: tuple[Packed | None, Carry] = None, Carry()
         # How many points of each row's batch are only padding, which the host does not get.
         self._stage, self._cursor, self._padding = START, 0, 0
-        self.between_iterations = False
+        self.between_iterations, self._iteration = False, 0
         self._sizes: list[Any] = [stage.size for stage in stages.stages_of(method, ahead=False)]
         self._repeats = self._call(Transition(None, False, START)).value
         plain = not method._custom and all(measure.name == HISTORY for measure in method._records)
@@ -298,6 +299,7 @@ class Stepper:
         """Go on from the state after a whole iteration."""
         self._put(Carry(state))
         self.between_iterations = True
+        self._reach(int(state.iteration.max()))
         self._stage, self._cursor = self._next(START, 0)[:2]
         self._call(Transition(None, False, self._stage))
 
@@ -320,6 +322,7 @@ class Stepper:
             real = np.arange(len(self.points)).reshape(self._rows, -1)
             places = np.pad(real, [(0, 0), (0, self._padding)], mode="edge").ravel()
             told = jax.tree.map(lambda a: a[places], told)
+        self._reach(self._iteration + (whole and self._stage != START))
         self._call(Transition(self._stage, whole, stage), told, cursors)
         self._stage, self._cursor, self.between_iterations = stage, cursor, whole
 
@@ -354,8 +357,15 @@ class Stepper:
     def resume(self, snapshot: tuple[Carry, np.ndarray, int, int]) -> None:
         """Go on from a `snapshot`."""
         carry, asked, self._stage, self._cursor = snapshot
-        self.points = asked.reshape(-1, self._dims)
+        self.points, self._padding = asked.reshape(-1, self._dims), len(carry.x[0]) - len(asked[0])
+        self._reach(int(carry.state.iteration.max()) if carry.state else 0)
         self._put(carry)
+
+    def _reach(self, iteration: int) -> None:
+        """Note how many iterations are done, by which a population may have shrunk."""
+        self._iteration = iteration
+        if (lifetimes := self._job.cost.lifetimes) is not None:
+            self._sizes[0] = int((lifetimes > iteration).sum())
 
     def _get(self) -> Carry:
         if self._fetched[0] is not self._carry:

@@ -14,6 +14,7 @@ from jaxpso.loop import State
 from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import HISTORY, POSITIONS
 from jaxpso.problems.problem import one_of_batch
+from jaxpso.runtime.budget import THRESHOLD
 from jaxpso.runtime.job import Job
 from jaxpso.storage.code import changed_code, describe_code, graphs_of, merged_code
 from jaxpso.storage.description import (
@@ -95,11 +96,14 @@ class Checkpoint:
                 "seed": job.seed,
                 "dtype": job.hardware.dtype.name,
                 "x0": describe(job.x0),
-                "target": describe(job.rules.target.astype(job.hardware.dtype)),
+                "target": THRESHOLD
+                if job.rules.at_threshold.value
+                else describe(job.rules.target.astype(job.hardware.dtype)),
                 "stall": describe(job.rules.stall),
                 "history": history,
                 "record": [measure.name for measure in records] or None,
                 _PLANNED: job.iterations if job.method._spans_run else None,
+                "sizes of the population": describe(job.method._lifetimes),
             }
         self._job = job
         self.start = {"max_evaluations": budget} | self.start

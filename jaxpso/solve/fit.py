@@ -25,7 +25,7 @@ from jaxpso.problems.box import cast_box, variable_names
 from jaxpso.problems.losses import LOSSES, weighted
 from jaxpso.problems.open_bounds import tiny_starts
 from jaxpso.problems.problem import Problem, starting_points
-from jaxpso.runtime.budget import affordable_iterations
+from jaxpso.runtime.budget import budgeted
 from jaxpso.runtime.hardware import Devices, Hardware
 from jaxpso.runtime.job import Job, Seed
 from jaxpso.solve.fitting.jacobian import Answers
@@ -162,7 +162,7 @@ class Fitter(Solver[Result]):
         budget = None if math.isinf(spare) else int(spare)
         job = dataclasses.replace(self.job, x0=record.best.x.reshape(-1, self.runs, 1, dims))
         method, iterations = self._follower(job, numbers, budget), np.full(job.size, -1, np.int32)
-        iterations[rows] = affordable_iterations(method, self.job.iterations, budget)
+        method, iterations[rows] = budgeted(method, self.job.iterations, budget)
         job = dataclasses.replace(job, method=method, iterations=iterations)
         if session := self._follow_with(job):
             self._check_answers()

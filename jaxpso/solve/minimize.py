@@ -31,7 +31,7 @@ def minimize(
     seed: Seed = 0,
     iterations: int | None = None,
     max_evaluations: int | None = None,
-    target: float | None = None,
+    target: float | Literal["threshold"] | None = None,
     stall: int | None = None,
     max_time: float | None = None,
     x0: PyTree = None,
@@ -68,6 +68,7 @@ def minimize(
         iterations: The most iterations of a run; 1000 if there is no `max_evaluations`.
         max_evaluations: The most evaluations of a run, polish included.
         target: End a run once it has a feasible value at or below this; with `maximize`, above.
+            `"threshold"` stands for the threshold of the `Problem`.
         stall: End a run after this many iterations without a better point.
         max_time: End all runs after about this many seconds, with polish but without compiling.
         x0: A starting point, or several on a first axis, for the first particles of each run.

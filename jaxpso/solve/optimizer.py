@@ -16,7 +16,7 @@ from jaxpso.problems.data import Each
 from jaxpso.problems.open_bounds import anchored, bounds_for
 from jaxpso.problems.problem import Problem, require_room, require_single, starting_points
 from jaxpso.problems.spaces import items_of
-from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
+from jaxpso.runtime.budget import budgeted, evaluation_limit, stopping_rules
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.job import Job, Seed, read_seed
 from jaxpso.runtime.stepper import Stepper
@@ -83,8 +83,8 @@ class Optimizer:
         self._chosen = job.method._choose(job.situation(budget))
         method = job.bound(self._chosen)
         require_room(x0, method.particles)
-        iterations = affordable_iterations(method, iterations, budget)
-        self._open(dataclasses.replace(job, method=method, iterations=iterations))
+        self._limits = iterations, budget
+        self._open(job, method)
         self._begin_batch()
         self._is_out = False
         self.nfev = 0
@@ -140,21 +140,22 @@ class Optimizer:
         return vars(self) | {"_job": job, "_stepper": self._stepper.snapshot(), "_calls": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
         job = state["_job"]
+        vars(self).update({"_limits": (job.iterations, None)} | state)
         job = dataclasses.replace(job, hardware=Hardware.find(None, job.hardware).beside_host())
-        self._open(dataclasses.replace(job, method=job.bound(self._chosen)))
+        self._open(job, job.bound(self._chosen))
         self._stepper.resume(state["_stepper"])
 
-    def _open(self, job: Job) -> None:
-        self._job = job
+    def _open(self, job: Job, method: Algorithm) -> None:
+        method, iterations = budgeted(method, *self._limits)
+        self._job = dataclasses.replace(job, method=method, iterations=iterations)
         self._stepper = Stepper(self._job, endless=True)
         self._calls = PlainCalls(job.problem, job.hardware)
 
     def _require_same_code(self) -> None:
         """Until all steps are compiled, an edit would get into the programs of the old code."""
         job = self._job
-        early = self.nfev < job.method.particles + 2 * job.evaluations
+        early = self.nfev < job.method.particles + 2 * job.cost.each
         if early and job.method._binding and not job.hardware.caller["disable_jit"]:
             now = dataclasses.replace(job, method=job.bound(self._chosen))
             if now.method._binding != job.method._binding:

@@ -116,9 +116,10 @@ class Result:
     device: str
     method: str = ""
     seed: int = 0
-    # The evaluations of iteration 0, and of each later one.
+    # The fields of a run's `Cost`.
     _start_nfev: int = 0
     _iteration_nfev: int = 0
+    _lifetimes: np.ndarray | None = None
     _constrained: bool = False
 
     def __repr__(self) -> str:
@@ -169,7 +170,7 @@ def make_result(
         hidden &= codes != list(STATUSES).index("target")
         codes[hidden], far[hidden] = list(STATUSES).index("scale"), misscaled[job.numbers][hidden]
     status = np.array(list(STATUSES))[codes]
-    missed = ~np.isnan(job.rules.target) & (status != "target")
+    missed = job.rules.has_target & (status != "target")
     columns = {
         "x": x,
         "fun": problem._signed(fun),
@@ -213,7 +214,8 @@ def make_result(
         method=label(job.method),
         seed=job.seed,
         _start_nfev=job.method.particles,
-        _iteration_nfev=job.evaluations,
+        _iteration_nfev=job.cost.each,
+        _lifetimes=job.cost.lifetimes,
         _constrained=bool(problem._constraints),
     )
 
@@ -239,7 +241,8 @@ def _message(
         names=variable_names(job.problem.box, far),
     )
     if missed and STATUSES[status]:
-        message += f" The target, {job.rules.target:g}, was not reached."
+        target = job.problem.threshold if job.rules.at_threshold.value else job.rules.target
+        message += f" The target, {target:g}, was not reached."
     if reason == "interrupted" and status != reason:
         message += " The work was interrupted."
     return message

@@ -24,7 +24,7 @@ from jaxpso.methods.records import Recording, read_records
 from jaxpso.methods.stages import evaluations
 from jaxpso.problems.problem import Problem, count_problems, require_room, starting_points
 from jaxpso.runtime.block import Starts
-from jaxpso.runtime.budget import affordable_iterations, evaluation_limit, stopping_rules
+from jaxpso.runtime.budget import budgeted, evaluation_limit, require_threshold, stopping_rules
 from jaxpso.runtime.hardware import Devices, Hardware, host_memory, require_memory
 from jaxpso.runtime.job import Job, Seed, read_seed
 from jaxpso.runtime.signals import raising_on_sigterm
@@ -101,7 +101,7 @@ class Solver(Generic[R]):
     seed: Seed = 0
     iterations: int | None = None
     max_evaluations: int | None = None
-    target: float | None = None
+    target: float | str | None = None
     stall: int | None = None
     max_time: float | None = None
     x0: PyTree = None
@@ -187,6 +187,7 @@ class Solver(Generic[R]):
         rules = stopping_rules(
             self.target, self.stall, hardware.dtype if traced else np.dtype(float)
         )
+        require_threshold(rules, problem, rules.target.dtype)
         x0, rows = starting_points(problem.box, self.x0), self.runs * (problem._count or 1)
         check_memory(hardware, rows, 1, problem.dims)
         job = Job(
@@ -200,7 +201,7 @@ class Solver(Generic[R]):
         self._chosen_for = self._start.get("max_evaluations", budget)
         method = job.bound(self.method._choose(job.situation(self._chosen_for)), self._records)
         require_room(x0, method.particles)
-        iterations = affordable_iterations(method, self.iterations, budget)
+        method, iterations = budgeted(method, self.iterations, budget)
         check_memory(hardware, rows, method.particles, problem.dims)
         limits = self.target, self.stall, self.max_time, self.callback
         if self.history and limits == (None,) * 4:

@@ -22,7 +22,7 @@ from jaxpso.core.draws import Draws
 from jaxpso.core.reach import data_digest
 from jaxpso.core.types import Json, PyTree
 from jaxpso.methods import stages
-from jaxpso.methods.fields import local_searches
+from jaxpso.methods.fields import users_parts
 from jaxpso.methods.protocol import Algorithm, Context, Situation
 from jaxpso.methods.records import Measure, observe
 from jaxpso.problems.evaluation import evaluate
@@ -38,7 +38,6 @@ from jaxpso.tracing.methods import (
     count_of,
     dry_iteration,
     dry_start,
-    needs_tracing,
     trace_schedules,
     unobserved,
 )
@@ -59,7 +58,7 @@ def describe_code(
     found: dict[str, Json] = {}
     own = tuple(measure for measure in records if measure.function)
     wide = dataclasses.replace(hardware.for_host_values(), dtype=np.dtype(float))
-    for method in (method for method in asked if needs_tracing(method, own)):
+    for method in (method for method in asked if _names(method, own)):
         code: dict[str, Json] = {"names": _names(method, own), "graphs": {}, "values": {}}
         for size in (_DIMS, dims):
             with contextlib.suppress(Exception), wide.settings():
@@ -120,8 +119,9 @@ def _close(then: Sequence[str], now: Sequence[str]) -> bool:
 
 
 def _names(method: Algorithm, records: Sequence[Measure]) -> list[str]:
-    own = [part for part in (method, *local_searches(method)) if not getattr(part, "_builtin", 0)]
-    return [type(part).__name__ for part in own] + [f"the record {m.name!r}" for m in records]
+    return [type(part).__name__ for part in users_parts(method)] + [
+        f"the record {m.name!r}" for m in records
+    ]
 
 
 def _key(*parts: object) -> str:

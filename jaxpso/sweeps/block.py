@@ -11,7 +11,7 @@ from jaxpso.core.points import Points
 from jaxpso.loop import Record
 from jaxpso.methods.records import HISTORY
 from jaxpso.runtime.block import Rows, Shared, Starts
-from jaxpso.runtime.budget import status_codes
+from jaxpso.runtime.budget import Cost, status_codes
 from jaxpso.runtime.compiled import CompiledDriver
 from jaxpso.runtime.driver import Compiled, Progress
 from jaxpso.runtime.hardware import Hardware
@@ -24,7 +24,7 @@ from jaxpso.storage.states import state_columns
 from jaxpso.sweeps.plan import Group
 from jaxpso.sweeps.problems import telling
 from jaxpso.sweeps.store import Snapshots
-from jaxpso.sweeps.table import SHAPE, shaped_rows
+from jaxpso.sweeps.table import SHAPE, SPENT, shaped_rows
 
 # The kinds of news: starting points, best points, a snapshot of runs under way, and finished rows.
 STARTS, BEST, SNAPSHOT, ROWS = b"f", b"b", b"s", b"r"
@@ -75,15 +75,21 @@ class Items:
         return self.group.iterations[self._cells]
 
     @functools.cached_property
-    def evaluations(self) -> np.ndarray:
-        """What an iteration of each row costs."""
-        return self.group.evaluations[self._cells]
+    def cost(self) -> Cost:
+        """That of each row."""
+        return self.group.cost(self._cells)
 
     def rows(self, items: np.ndarray) -> Rows:
         return self.group.rows(self.items[items])
 
     def nfev(self, record: Record) -> np.ndarray:
-        return self.particles + record.iteration * self.evaluations
+        return self.cost.after(record.iteration)
+
+    def spent(self, iterations: np.ndarray) -> np.ndarray:
+        """For each row, the evaluations after each of so many iterations, and after the start."""
+        steps = np.arange(iterations.max() + 1)
+        by_cell = {cell: self.group.cost(cell).after(steps) for cell in np.unique(self._cells)}
+        return ragged([by_cell[c][: n + 1] for c, n in zip(self._cells, iterations, strict=True)])
 
     @property
     def _cells(self) -> np.ndarray:
@@ -149,7 +155,9 @@ class Block:
     def _report_progress(self) -> bool:
         """Count what has been spent, or spared by ending early, and say whether any row goes on."""
         left = self._driver.left(self._driver.record())
-        spent = int((self._work.iterations - left) @ self._work.evaluations)
+        spent = int(
+            (self._work.cost.after(self._work.iterations - left) - self._work.particles).sum()
+        )
         self._listener.progress.spent(spent - self._spent)
         self._spent = spent
         return bool(left.any())
@@ -176,6 +184,8 @@ class Block:
         }
         records = self._records(record)
         columns |= {name: signed(a) if name == HISTORY else a for name, a in records.items()}
+        if records and work.cost.lifetimes is not None:
+            columns[SPENT] = work.spent(record.iteration)
         if "x" in self._plan.extras:
             columns["x"] = ragged(record.best.x)
         self._tell_best(record)

@@ -51,6 +51,12 @@ def facts(sweep: Description) -> dict[str, dict[str, Json]]:
     return {problem_key(p): p | more for p, more in zip(sweep["problems"], known, strict=True)}
 
 
+def budgets(sweep: Description) -> dict[str, int | None]:
+    """For each problem's key, the most evaluations of a run."""
+    given, keys = sweep["max_evaluations"], map(problem_key, sweep["problems"])
+    return {key: given[key] if isinstance(given, dict) else given for key in keys}
+
+
 def record_names(sweep: Description) -> list[str]:
     """What `record=` keeps in it. Formats before 4 have none."""
     return sweep.get("record", [])
@@ -71,6 +77,10 @@ def slack_between(stored: Description, asked: Description) -> float:
 def conflict(stored: Description, asked: Description) -> str | None:
     """Name the first thing that keeps the rows of two sweeps from standing side by side."""
     setups = [{name: sweep[name] for name in SETUP} for sweep in (stored, asked)]
+    if any(isinstance(setup["max_evaluations"], dict) for setup in setups):
+        before, now = budgets(stored), budgets(asked)
+        for setup, own in zip(setups, (before, now), strict=True):
+            setup["max_evaluations"] = {key: own[key] for key in now if key in before}
     if found := difference(setups[0], setups[1]):
         return found
     problems = {problem_key(problem): problem for problem in stored["problems"]}

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso.methods.shrinking import shrinks
 from jaxpso.runtime.driver import Compiled
 from jaxpso.runtime.hardware import cores
 from jaxpso.runtime.program import Program
@@ -254,7 +255,9 @@ class Execution:
         yield
         each = (time.monotonic() - began) / (count * work.size)
         wide = min(math.ceil(len(group.items) / group.plan.hardware.policy.blocks), _MOST_HOST_RUNS)
-        queue.size = wide if wide * each < _HOST_SECONDS else 1
+        # Resumed runs may be at different iterations, and so have populations of different sizes.
+        in_step = not (group.resumed and shrinks(group.methods[0]))
+        queue.size = wide if wide * each < _HOST_SECONDS and in_step else 1
 
 
 def _account(queues: list[_Queue]) -> str:

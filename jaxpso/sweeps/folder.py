@@ -24,7 +24,7 @@ from jaxpso.runtime.budget import STATUSES
 from jaxpso.storage import files
 from jaxpso.storage.files import Columns
 from jaxpso.sweeps.description import Description, conflict, digest, is_format_1, most_rows
-from jaxpso.sweeps.table import ALWAYS, Table, TableLayout, in_order, record_columns
+from jaxpso.sweeps.table import ALWAYS, SPENT, Table, TableLayout, in_order, record_columns
 
 _OWNER, _STAMP = b"jaxpso sweep", b"jaxpso labels"
 
@@ -78,7 +78,7 @@ class Writer:
             {name: pa.array(labels[name]) for name in labels}
             for labels in (self.layout.by_problem, self.layout.by_cell)
         )
-        last = list(self.layout.meanings(*np.zeros((2, 0), int)))
+        last = list(self.layout.meanings(*np.zeros((3, 0), int)))
         kinds = [sorted(self._by_problem), self.layout.optional, self.layout.array_types, last]
         self.stamps = [
             digest(
@@ -97,12 +97,15 @@ class Writer:
             runs,
         )
         for name in ALWAYS + self.layout.optional:
-            arrays[name] = columns.get(name, np.zeros(len(rows)))
+            arrays[name] = columns.get(
+                name, np.zeros((len(rows), 0) if name == SPENT else len(rows))
+            )
             if dtype := self.layout.array_types.get(name):
                 vectors = [np.asarray(vector, dtype) for vector in arrays[name]]
                 arrays[name] = pa.array(vectors, pa.list_(pa.from_numpy_dtype(np.dtype(dtype))))
         arrays["status"] = pa.array(list(STATUSES)).take(columns["status"])
-        arrays |= {name: pa.array(a) for name, a in self.layout.meanings(problems, cells).items()}
+        meanings = self.layout.meanings(problems, cells, columns["fun"])
+        arrays |= {name: pa.array(values) for name, values in meanings.items()}
         arrays["row"] = rows + self._reader.offsets[sweep]
         metadata = {_OWNER: self._reader.owners[sweep], _STAMP: self.stamps[sweep]}
         content = io.BytesIO()

@@ -1,13 +1,13 @@
 """Reading the problems and methods of a sweep, and putting a method at a point of the grid."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from jaxpso.benchmarks.catalogue import benchmark
-from jaxpso.core.checks import one_of
+from jaxpso.core.checks import one_of, whole
 from jaxpso.methods.fields import (
     Configurable,
     as_searches,
@@ -22,6 +22,7 @@ from jaxpso.methods.protocol import Algorithm, LocalSearch
 from jaxpso.methods.records import HISTORY, Measure
 from jaxpso.problems.problem import Problem, require_single
 from jaxpso.runtime.block import partition
+from jaxpso.runtime.budget import evaluation_limit
 from jaxpso.storage.description import describe_setting
 from jaxpso.sweeps.cells import GridPoint
 
@@ -30,10 +31,18 @@ Problems = Problem | str | Iterable[Problem | str]
 COLUMNS = {
     *("problem", "dims", "method", "run", "maximize", "fun", "nfev", "hit_iteration", "status"),
     *("violation", "x", "history", "row", "sweep", "file"),
-    *("settings", "optimum", "success_threshold", "start_nfev"),
+    *("settings", "optimum", "success_threshold", "start_nfev", "error", "history_nfev"),
 }
 
 Methods = Algorithm | str | Iterable[Algorithm | str] | Mapping[str, Algorithm | str]
+Budget = int | Callable[[Problem], int] | None
+
+
+def read_budgets(budget: Budget, problems: list[Problem]) -> dict[int, int | None]:
+    """The most evaluations of a run, by the `id` of its problem."""
+    if not callable(budget):
+        return dict.fromkeys(map(id, problems), evaluation_limit(budget))
+    return {id(p): whole(f"max_evaluations for {p.name}", budget(p), most=2**62) for p in problems}
 
 
 def read_problems(problems: Any) -> list[Problem]:
@@ -63,10 +72,11 @@ def read_methods(methods: Any) -> dict[str, Algorithm]:
 def _name(method: Algorithm) -> str:
     """The user's own class, or else the nearest preset, with the fields that differ."""
     searches, own = local_searches(method), settings_of(method)
-    if not method._builtin:
+    if not method._shipped:
         return _class_name(method)
     listed = isinstance(own.get("local_search"), tuple)
-    if listed or any(isinstance(s, LocalSearch) and not s._builtin for s in searches):
+    is_rival = searches and not method._builtin
+    if listed or is_rival or any(isinstance(s, LocalSearch) and not s._shipped for s in searches):
         plain = _name(configure(method, {"local_search": None}))
         return "+".join([plain, *map(_class_name, searches)])
 
@@ -74,7 +84,9 @@ def _name(method: Algorithm) -> str:
         return settings_of(method) | {"local_search": type(getattr(method, "local_search", None))}
 
     own = fields(method)
-    kin = [name for name, known in PRESETS.items() if fields(known).keys() == own.keys()]
+    kin = [
+        n for n, m in PRESETS.items() if type(m) is type(method) and fields(m).keys() == own.keys()
+    ]
     if not kin:
         return type(method).__name__.lower()
     changes = {

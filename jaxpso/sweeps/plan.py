@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from jaxpso.loop import Rules
-from jaxpso.methods.protocol import TILE, Algorithm, overrides
+from jaxpso.methods.protocol import TILE, Algorithm
 from jaxpso.methods.records import Measure
 from jaxpso.methods.stages import evaluations, stages_of
 from jaxpso.problems.problem import Problem
 from jaxpso.runtime.block import Rows, Shared, kind, make_shared, partition, stack_methods
-from jaxpso.runtime.budget import affordable_iterations
+from jaxpso.runtime.budget import Cost, budgeted
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.job import run_keys, situation
 from jaxpso.tracing.methods import bind, count_of, needs_tracing, require_measurable, structure
@@ -98,7 +98,8 @@ class Plan:
     """Problems × cells × runs, where a cell is a method at one point of the grid.
 
     Row `(problem * len(cells) + cell) * len(runs) + run` of the table is that run. `traced` has
-    each problem with its functions traced, or None if they are called from Python.
+    each problem with its functions traced, or None if they are called from Python, and `budgets`
+    has the most evaluations on each, or None.
     """
 
     problems: list[Problem]
@@ -108,8 +109,8 @@ class Plan:
     seed: int
     rules: Rules
     hardware: Hardware
-    iterations: int | None = None
-    max_evaluations: int | None = None
+    iterations: int | None
+    budgets: list[int | None]
     extras: tuple[str, ...] = ()
     records: tuple[Measure, ...] = ()
     steady: Steady | None = None
@@ -118,10 +119,7 @@ class Plan:
     def choices(self) -> list["ChosenMethods"]:
         """The methods that really run. Some choose theirs by the problem and the budget."""
         found: list[ChosenMethods] = []
-        kinds = (
-            (overrides(cell, Algorithm, "_choose"), needs_tracing(cell, self.records))
-            for cell in self.cells
-        )
+        kinds = ((cell._chooses, needs_tracing(cell, self.records)) for cell in self.cells)
         for cells in partition(kinds):
             for problems, methods in self._chosen([self.cells[cell] for cell in cells]):
                 found += self._bound(problems, cells, methods)
@@ -130,12 +128,14 @@ class Plan:
 
     def _chosen(self, methods: list[Algorithm]) -> list[tuple[np.ndarray, list[Algorithm]]]:
         """The problems on which the methods make the same choices, and those choices."""
-        if not overrides(methods[0], Algorithm, "_choose"):
+        if not methods[0]._chooses:
             return [(np.arange(len(self.problems)), methods)]
         situations = [
             known._replace(differentiable=functools.cache(known.differentiable))
-            for pair in zip(self.problems, self.traced, strict=True)
-            for known in [situation(*pair, self.hardware, self.max_evaluations)]
+            for problem, traced, budget in zip(
+                self.problems, self.traced, self.budgets, strict=True
+            )
+            for known in [situation(problem, traced, self.hardware, budget)]
         ]
         chosen = [[method._choose(each) for method in methods] for each in situations]
         return [(alike, chosen[alike[0]]) for alike in partition(map(_value, chosen))]
@@ -150,10 +150,11 @@ class Plan:
             problem, traced = self.problems[problems[alike[0]]], self.traced[problems[alike[0]]]
             hardware = self.hardware if traced else self.hardware.for_host_values()
             bound = bind(methods, self.records, problem, traced, hardware, pad=True)
-            budgets = [
-                affordable_iterations(m, self.iterations, self.max_evaluations) for m in bound
-            ]
-            yield ChosenMethods(problems[alike], cells, bound, np.array(budgets, np.int32))
+            for same in partition(self.budgets[p] for p in problems[alike]):
+                own = problems[alike][same]
+                pairs = [budgeted(m, self.iterations, self.budgets[own[0]]) for m in bound]
+                ready, iterations = zip(*pairs, strict=True)
+                yield ChosenMethods(own, cells, list(ready), np.array(iterations, np.int32))
 
     def groups(self, states: np.ndarray) -> Iterator["Group"]:
         """Split the rows that are not `DONE` by what a program can do for them all at once."""
@@ -234,11 +235,16 @@ class Group:
         """What an iteration of each cell costs, without the padding."""
         return np.array(list(map(evaluations, self.methods)), np.int64)
 
+    def cost(self, cells: np.ndarray | int | slice) -> Cost:
+        """That of these cells, by their places in the group."""
+        lifetimes = None if self.methods[0]._lifetimes is None else self._stacked._lifetimes[cells]
+        return Cost(self.methods[0].particles, self.evaluations[cells], lifetimes)
+
     @property
     def budget(self) -> int:
         """The evaluations that the iterations of all its rows may take."""
-        cells = self.items % len(self.cells)
-        return int(self.iterations[cells] @ self.evaluations[cells]) * len(self.problems)
+        each = self.cost(slice(None)).after(self.iterations) - self.methods[0].particles
+        return int(each[self.items % len(self.cells)].sum()) * len(self.problems)
 
     @functools.cached_property
     def width(self) -> int:

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,13 @@ from jax.typing import DTypeLike
 from jaxpso.core.checks import warn, whole
 from jaxpso.core.types import Json
 from jaxpso.loop import DEFAULT_ITERATIONS
+from jaxpso.methods.external import is_external
 from jaxpso.methods.fields import as_searches
 from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import HISTORY, MEASURES, Measure, Recording, read_records
+from jaxpso.methods.shrinking import shrinks
 from jaxpso.problems.problem import Problem
-from jaxpso.runtime.budget import evaluation_limit, stopping_rules
+from jaxpso.runtime.budget import require_threshold, stopping_rules
 from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices, Hardware
 from jaxpso.runtime.job import Seed, read_seed
@@ -40,9 +42,11 @@ from jaxpso.sweeps.fill import Filling
 from jaxpso.sweeps.folder import Folder, Location
 from jaxpso.sweeps.hosts import ProcessGroup
 from jaxpso.sweeps.inputs import (
+    Budget,
     Methods,
     Problems,
     make_cells,
+    read_budgets,
     read_methods,
     read_problems,
     require_free_names,
@@ -51,7 +55,7 @@ from jaxpso.sweeps.inputs import (
 from jaxpso.sweeps.plan import Plan, Steady
 from jaxpso.sweeps.problems import SweptProblem
 from jaxpso.sweeps.store import Store, finished_revisions, held_sweeps
-from jaxpso.sweeps.table import Table, TableLayout
+from jaxpso.sweeps.table import SPENT, Table, TableLayout
 from jaxpso.tracing.methods import trace_schedules
 from jaxpso.tracing.tracer import runs_on_host_by_request
 
@@ -93,7 +97,10 @@ class Sweeper:
         self.hardware = Hardware.find(devices, dtype)
         if all(runs_on_host_by_request(problem, self.hardware) for problem in problems):
             self.hardware = self.hardware.beside_host()
-        self._limits = limits | {"max_evaluations": evaluation_limit(limits["max_evaluations"])}
+        self._limits, self._budgets = (
+            limits.copy(),
+            read_budgets(limits["max_evaluations"], problems),
+        )
         if limits["iterations"] is None and limits["max_evaluations"] is None:
             self._limits["iterations"] = DEFAULT_ITERATIONS
         self._rules = stopping_rules(limits["target"], limits["stall"], np.dtype(float))
@@ -114,6 +121,9 @@ class Sweeper:
         self._objectives = [
             SweptProblem(p, self.hardware, sampled=sampled, stored=stored) for p in problems
         ]
+        for objective in self._objectives:
+            own = self.hardware.dtype if objective.traced else float
+            require_threshold(self._rules, objective.problem, own)
         self._programs: dict[Hashable, Program] = {}
         self._revisions: dict[str, int] = {}
         self._codes: dict[Hashable, dict[str, Json]] = {}
@@ -170,7 +180,7 @@ class Sweeper:
                 self._rules,
                 self.hardware,
                 self._limits["iterations"],
-                self._limits["max_evaluations"],
+                [self._budgets[id(objective.problem)] for objective in objectives],
                 tuple(self._columns),
                 self._records,
                 steady,
@@ -222,7 +232,8 @@ class Sweeper:
                         variant, plan.records, dims, self.hardware
                     )
                 code = merged_code(code, self._codes[name, key])
-            found[name] = code | {"graphs": code["graphs"] | graphs_of(cells, self.hardware)}
+            if code:
+                found[name] = code | {"graphs": code["graphs"] | graphs_of(cells, self.hardware)}
         return found
 
     def _describe(
@@ -234,6 +245,9 @@ class Sweeper:
     ) -> Description:
         """Everything that decides the rows."""
         constrained = any(objective.problem._constraints for objective in objectives)
+        budgets = {o.key: self._budgets[id(o.problem)] for o in objectives}
+        by_problem = callable(self._limits["max_evaluations"])
+        uneven = self._records and any(shrinks(m) or is_external(m) for m in methods.values())
         with self.hardware.caller.applied():
             labels, objects = label_grid(points)
             sweep = {
@@ -246,8 +260,11 @@ class Sweeper:
                 "first run": runs.start,
                 "seed": self.seed,
                 **{name: describe(limit) for name, limit in self._limits.items()},
+                "max_evaluations": budgets if by_problem else budgets[objectives[0].key],
                 "dtype": self.hardware.dtype.name,
-                "optional columns": ["violation"] * constrained + self._columns,
+                "optional columns": ["violation"] * constrained
+                + self._columns
+                + [SPENT] * bool(uneven),
             }
         platform = None if self.hardware.platform == "cpu" else self.hardware.platform
         optional = {"record": self.recorded, "platform": platform}
@@ -331,8 +348,8 @@ def sweep(
     runs: int = 25,
     seed: Seed = 0,
     iterations: int | None = None,
-    max_evaluations: int | None = None,
-    target: float | None = None,
+    max_evaluations: Budget = None,
+    target: float | Literal["threshold"] | None = None,
     stall: int | None = None,
     dtype: DTypeLike | None = None,
     positions: bool = False,
@@ -351,11 +368,13 @@ def sweep(
 
     Args:
         problems: `Problem`s or benchmarks' names, one or several.
-        methods: Methods or presets' names, one or several, or a dict that names them.
+        methods: Methods, presets' names or `external` solvers: one, several, or a dict by name.
         grid: Values for fields of the methods or their local searches: a dict of values (their
             product), a list of dicts, or a DataFrame. A method without a field ignores it: its
             runs are made once, and have NaN in that column.
         seed: None takes the seed of the sweep in `out`, or else draws one. `attrs["seed"]` has it.
+        max_evaluations: A number, or a function that gives it for each `Problem`.
+        target: A number, or `"threshold"` to stop each problem at its own.
         positions: Add the column `x`: each run's best point, flat.
         history: Add the column `history`: each run's best value at every iteration.
         record: Add a column like that for each of these, which are as in `minimize`.
@@ -364,8 +383,9 @@ def sweep(
 
     Returns:
         The columns problem, dims, method, each swept name, run, fun, nfev, hit_iteration and
-        status; maximize if a problem does; and violation if a problem has constraints. The last
-        columns, such as optimum and settings, tell the analysis what the rows mean.
+        status; maximize if a problem does; and violation if a problem has constraints. Where the
+        optimum is known, error is the distance of fun from it. The last columns, such as optimum
+        and settings, tell the analysis what the rows mean.
     """
     began = time.perf_counter()
     unwanted = [name for name, asked in {"x": positions, "history": history}.items() if not asked]
@@ -407,7 +427,7 @@ def sweep(
         resume = "Repeat the call to resume." if out else "With out=, a sweep can be resumed."
         warn(f"Interrupted with {table.done.sum():,} of {table.done.size:,} rows done. {resume}")
     unwanted += {*sweeper.recorded} - {measure.name for measure in records}
-    frame = table.frame(without=unwanted)
+    frame = table.frame(without=unwanted + [SPENT] * (not history and not records))
     frame.attrs["compile_seconds"] = sweeper.compile_seconds
     frame.attrs["run_seconds"] = time.perf_counter() - began - sweeper.compile_seconds
     return frame

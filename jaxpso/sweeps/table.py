@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpso.core.types import Json
-from jaxpso.runtime.budget import STATUSES, resolves
+from jaxpso.runtime.budget import STATUSES, THRESHOLD, resolves
 from jaxpso.storage.description import revision
 from jaxpso.storage.files import Columns
 from jaxpso.sweeps.cells import DEFAULT, Cell, CellKey, CellReader, label_column, require_rows
@@ -18,6 +18,7 @@ from jaxpso.sweeps.description import (
     SETUP,
     Description,
     Revisions,
+    budgets,
     facts,
     is_format_1,
     method_label,
@@ -33,6 +34,8 @@ _RUN_BITS = 32
 
 # A record is kept as a flat vector for each row, and its shape in a column with this ending.
 SHAPE = " shape"
+# The column with the evaluations at each entry of a history. It is empty where they rise evenly.
+SPENT = "history_nfev"
 
 
 def record_columns(sweeps: Sequence[Description]) -> list[str]:
@@ -190,11 +193,12 @@ class TableLayout:
 
     @functools.cached_property
     def optional(self) -> list[str]:
-        """The optional columns: violation if any sweep has it, and the others if all do."""
+        """The optional columns: those that were asked for if all sweeps have them, else if any."""
         kept = [sweep["optional columns"] for sweep in self.sweeps]
         constrained = any("violation" in names for names in kept)
         chosen = [name for name in CHOSEN_COLUMNS if all(name in names for names in kept)]
-        return ["violation"] * constrained + chosen + record_columns(self.sweeps)
+        uneven = [SPENT] * any(SPENT in names for names in kept)
+        return ["violation"] * constrained + chosen + uneven + record_columns(self.sweeps)
 
     @functools.cached_property
     def array_types(self) -> dict[str, str]:
@@ -203,13 +207,13 @@ class TableLayout:
         on_host = any(problem.get("on host") for problem in self.problems.values())
         values, records = "float64" if on_host else dtype, record_columns(self.sweeps)
         types = {name: "int64" if name.endswith(SHAPE) else values for name in records}
-        return {"x": dtype, "history": values} | types
+        return {"x": dtype, "history": values, SPENT: "int64"} | types
 
     @functools.cached_property
     def _levels(self) -> pd.DataFrame:
         """Each problem's optimum, its threshold or else the target, and if its dtype parts them."""
         target, dtype = self.sweeps[0]["target"], self.sweeps[0]["dtype"]
-        rows = []
+        target, rows = None if target == THRESHOLD else target, []
         for problem in self.problems.values():
             level = target if problem["threshold"] is None else problem["threshold"]
             optimum, level = np.array([problem.get("optimum"), level], float)
@@ -231,11 +235,12 @@ class TableLayout:
                     starts[place] = sweep.get("starts", {}).get(f"{method['name']}/{key}", usual)
         return starts, methods
 
-    def meanings(self, problems: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
+    def meanings(self, problems: np.ndarray, cells: np.ndarray, fun: np.ndarray) -> dict[str, Any]:
         """The last columns of these rows: what the analysis must know, wherever the table goes."""
-        levels, columns = self._levels, {}
+        levels, columns = self._levels, dict[str, Any]()
         if levels["optimum"].notna().any():
-            columns["optimum"] = levels["optimum"].to_numpy()[problems]
+            optimum = levels["optimum"].to_numpy()[problems]
+            columns |= {"error": abs(fun - optimum), "optimum": optimum}
         thresholds = levels["threshold"].where(levels["resolved"])
         columns["success_threshold"] = thresholds.to_numpy()[problems]
         if {*self.optional} - {"violation", "x"}:
@@ -248,6 +253,8 @@ class TableLayout:
     def attrs(self) -> dict[str, Json]:
         """How the rows were made."""
         setup = {name: self.sweeps[0][name] for name in SETUP}
+        if any(isinstance(sweep["max_evaluations"], dict) for sweep in self.sweeps):
+            setup["max_evaluations"] = {k: n for s in self.sweeps for k, n in budgets(s).items()}
         revisions = {
             method_label(method["name"], revision(method), self.newest): revision(method)
             for sweep in self.sweeps
@@ -278,6 +285,8 @@ class Table:
         self.layout, self.done = layout, np.zeros(len(layout), bool)
         names = ALWAYS + layout.optional
         self._columns = {name: np.zeros(len(layout), _TYPES.get(name, object)) for name in names}
+        if SPENT in names:
+            self._columns[SPENT].fill(np.zeros(0, np.int64))
 
     def add(self, columns: Columns) -> np.ndarray:
         """Enter the rows that are new, and give their numbers. Row -1 is not of this table."""
@@ -317,7 +326,9 @@ class Table:
         own = {name: values[rows] for name, values in self._columns.items() if name not in without}
         columns |= {name: shaped_rows(own, name) for name in own if not name.endswith(SHAPE)}
         columns["status"] = pd.Series(list(STATUSES)).array.take(columns["status"])
-        frame = pd.DataFrame(columns | self.layout.meanings(problems, cells), copy=False)
+        frame = pd.DataFrame(
+            columns | self.layout.meanings(problems, cells, own["fun"]), copy=False
+        )
         frame.attrs = {"complete": not self.missing, **self.layout.attrs()}
         return frame
 

@@ -102,4 +102,4 @@ def _axis(name: str, variable: Any, present: object) -> Axis:
             )
         low = real(f"The low of {name}", pair[0])
         variable = low, real(f"The high of {name}", pair[1], low)
-    return Axis(variable, whole=type(present) is int)
+    return Axis(variable, whole=type(present) is int or name == "particles")

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,16 @@ from jaxpso.core.checks import warn, whole
 from jaxpso.methods.fields import settings_of
 from jaxpso.methods.inertia import Inertia, as_inertia
 from jaxpso.methods.protocol import Algorithm
+from jaxpso.runtime.budget import THRESHOLD
 from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices
 from jaxpso.runtime.job import Seed
 from jaxpso.sweeps.cells import GridPoint, require_rows
 from jaxpso.sweeps.folder import Location
-from jaxpso.sweeps.inputs import Problems, make_cells, read_methods, read_problems
+from jaxpso.sweeps.inputs import Budget, Problems, make_cells, read_methods, read_problems
 from jaxpso.sweeps.plan import Steady, counts_of
 from jaxpso.sweeps.sweep import RevisionError, Sweeper
-from jaxpso.sweeps.table import Table, merged
+from jaxpso.sweeps.table import SPENT, Table, merged
 from jaxpso.tuning.paired import Comparison, losses, median, signed_rank, signs
 from jaxpso.tuning.race import places, races
 from jaxpso.tuning.space import Space
@@ -80,8 +81,8 @@ def tune(
     total_runs: int = 2000,
     seed: Seed = 0,
     iterations: int | None = None,
-    max_evaluations: int | None = None,
-    target: float | None = None,
+    max_evaluations: Budget = None,
+    target: float | Literal["threshold"] | None = None,
     stall: int | None = None,
     dtype: DTypeLike | None = None,
     out: Location | None = None,
@@ -141,7 +142,7 @@ def tune(
             resume = "Repeat the call to resume." if out else "With out=, tune can be resumed."
             warn(f"Interrupted, so the best settings are only the leaders so far. {resume}")
     assert leader is not None
-    table = merged(track.tables).frame(without=["x", "history", *sweeper.recorded])
+    table = merged(track.tables).frame(without=["x", "history", SPENT, *sweeper.recorded])
     table.attrs["complete"] = comparison is not None
     table.attrs["compile_seconds"] = sweeper.compile_seconds
     table.attrs["run_seconds"] = time.perf_counter() - began - sweeper.compile_seconds
@@ -243,7 +244,8 @@ def _criteria(table: pd.DataFrame) -> np.ndarray:
     """What the runs are judged by. Going beyond the target gains nothing, but being quick does."""
     loss, target = losses(table).to_numpy(), table.attrs["setup"]["target"]
     if target is not None:
-        loss = np.where(table["status"] == "target", 0, loss - target * signs(table))
+        level = table["success_threshold"].fillna(0) if target == THRESHOLD else target
+        loss = np.where(table["status"] == "target", 0, loss - level * signs(table))
     failed = ~np.isfinite(loss)
     criteria = {
         "failed": failed,

@@ -12,7 +12,7 @@ from jaxpso.loop import begin
 from jaxpso.methods.presets import label
 from jaxpso.methods.protocol import Situation
 from jaxpso.methods.stages import evaluations, in_precision
-from jaxpso.runtime.budget import affordable_iterations
+from jaxpso.runtime.budget import budgeted
 
 
 def chosen(dims, budget, starts=0, **options):
@@ -42,7 +42,7 @@ def test_the_choice_has_a_name(dims, budget, noisy, name):
 @given(st.integers(1, 300), st.integers(1, 200) | st.integers(1, 10**6), st.integers(0, 40))
 def test_any_budget_is_spent_to_within_one_percent(dims, budget, starts):
     method = chosen(dims, budget, min(starts, budget))
-    spent = method.particles + affordable_iterations(method, None, budget) * evaluations(method)
+    spent = method.particles + budgeted(method, None, budget)[1] * evaluations(method)
     assert 0.99 * budget <= spent <= budget
     assert method.particles >= min(starts, budget)
 
