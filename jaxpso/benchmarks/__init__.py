@@ -1,1 +1,1 @@
-"""Test problems: the paper's 21, centred or moved, and the BBOB suite."""
+"""Test problems: the paper's 21, centred or moved, and the suites BBOB, CEC 2017 and CEC 2022."""

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso.benchmarks.functions import product, xp
+from jaxpso.benchmarks.elementary import product, xp
 from jaxpso.core.types import AnyArray
 
 SCHWEFEL_X = 4.2096874637

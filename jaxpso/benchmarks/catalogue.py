@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso.benchmarks import functions as f
-from jaxpso.benchmarks.functions import product, xp
+from jaxpso.benchmarks.elementary import product, xp
 from jaxpso.core.checks import one_of, real, whole
 from jaxpso.core.types import AnyArray, PyTree
 from jaxpso.problems.box import Box

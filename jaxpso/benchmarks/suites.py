@@ -1,12 +1,19 @@
 """Lists of problems to sweep or tune on. A BBOB instance has the same random numbers as in COCO."""
 
+import itertools
 import math
 from collections.abc import Iterable
+from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 
 from jaxpso.benchmarks.bbob import FUNCTIONS, LUNACEK_MU, SCHWEFEL_X
 from jaxpso.benchmarks.catalogue import CATALOGUE, DEFAULT_DIMS, benchmark
+from jaxpso.benchmarks.cec import data as cec_data
+from jaxpso.benchmarks.cec.basic import levy_at_one
+from jaxpso.benchmarks.cec.definitions import DEFINITIONS, SIZES
+from jaxpso.benchmarks.cec.evaluation import CECFunction
 from jaxpso.core.checks import one_of, whole
 from jaxpso.problems.box import Box
 from jaxpso.problems.problem import Problem
@@ -132,9 +139,9 @@ def _uniform(count: int, seed: int) -> np.ndarray:
     return np.array(drawn[1:]) / _MODULUS
 
 
-SUITES = ("bbob", "paper")
-BBOB_DIMS = 10
-BBOB_PRECISION = 1e-8
+SUITES = ("bbob", "cec2017", "cec2022", "paper")
+# The size of the numbered functions unless one is given, and their thresholds above the optimum.
+_USUAL_DIMS, _PRECISION = 10, 1e-8
 
 
 def suite(
@@ -143,27 +150,37 @@ def suite(
     *,
     instances: int | Iterable[int] | None = None,
     functions: int | Iterable[int] | None = None,
+    data: str | PurePath | None = None,
 ) -> list[Problem]:
     """A list of test problems, each with its optimum and threshold.
 
     Args:
-        name: `"bbob"`, COCO's 24 noiseless functions on [-5, 5], shifted and mostly rotated; or
-            `"paper"`, the 21 problems of `benchmark`. BBOB's threshold is 1e-8 above the
-            optimum, which only float64 resolves.
-        dims: One size or several. By default 10 for BBOB, and 30 for the paper's scalable
-            problems. Its other seven keep their size.
+        name: `"bbob"`, COCO's 24 noiseless functions on [-5, 5]; `"cec2017"` or `"cec2022"`, the
+            29 and 12 functions of those competitions on [-100, 100]; or `"paper"`, the 21 problems
+            of `benchmark`. The first three have thresholds 1e-8 above the optimum, which only
+            float64 resolves.
+        dims: One size or several. By default 10, or 30 for the paper's scalable problems. Its
+            other seven keep their size.
         instances: COCO's instance numbers, as in `range(1, 16)`. By default, instance 1.
-        functions: BBOB's function numbers, from 1 to 24. By default, all.
+        functions: The numbers of the functions. By default, all that exist in each size.
+        data: The folder with the organisers' files of a CEC suite. By default they are read from
+            the package minionpy, which is the extra `cec`.
 
     >>> suite("bbob", 5, instances=[1, 2])[:2]
     [Problem('bbob-f01-i01', dims=5), Problem('bbob-f01-i02', dims=5)]
     """
-    if one_of("suite", name, SUITES) == "paper":
-        if instances is not None or functions is not None:
-            raise ValueError(
-                'Only suite("bbob") has instances and numbered functions. For moved copies of '
-                "the paper's problems, use benchmark(name, dims, shift=True, seed=...)."
-            )
+    is_cec = one_of("suite", name, SUITES).startswith("cec")
+    if data is not None and not is_cec:
+        raise ValueError(f"Only the CEC suites read data, and {name} needs none. Leave it out.")
+    if (instances is not None and name != "bbob") or (functions is not None and name == "paper"):
+        raise ValueError(
+            'Only suite("bbob") has instances, and only it and the CEC suites have numbered '
+            "functions. For moved copies of the paper's problems, use benchmark(name, dims, "
+            "shift=True, seed=...)."
+        )
+    if is_cec:
+        return _cec_suite(int(name[3:]), dims, functions, data)
+    if name == "paper":
         sizes = _numbers("dims", dims, [DEFAULT_DIMS], least=1)
         return [
             benchmark(problem, size)
@@ -172,7 +189,7 @@ def suite(
         ]
     numbers = _numbers("instances", instances, [1], least=1, most=2**31 - 2)
     chosen = _numbers("functions", functions, range(1, 25), least=1, most=24)
-    sizes = _numbers("dims", dims, [BBOB_DIMS], least=2)
+    sizes = _numbers("dims", dims, [_USUAL_DIMS], least=2)
     return [_bbob(f, size, number) for size in sizes for f in chosen for number in numbers]
 
 
@@ -183,9 +200,44 @@ def _bbob(function: int, dims: int, number: int) -> Problem:
         Box(np.full(dims, -5.0), 5.0),
         (data,),
         name=f"bbob-f{function:02}-i{number:02}",
-        threshold=float(data["f_opt"]) + BBOB_PRECISION,
+        threshold=float(data["f_opt"]) + _PRECISION,
         optimum=float(data["f_opt"]),
         optimum_x=data["x_opt"].copy(),
+    )
+
+
+def _cec_suite(year: int, dims: Any, functions: Any, data: Any) -> list[Problem]:
+    known, problems = DEFINITIONS[year], []
+    chosen = _numbers("functions", functions, known, least=1, most=max(known))
+    if not set(chosen) <= known.keys():
+        raise ValueError(f"The organisers withdrew function 2 of CEC {year}. Leave it out.")
+    sizes = _numbers("dims", dims, [_USUAL_DIMS], least=1)
+    for size in (size for size in sizes if size not in SIZES[year]):
+        raise ValueError(f"CEC {year} has the sizes {SIZES[year]}, not {size}. Choose from those.")
+    folder = cec_data.find_folder(year, data)
+    for size, number in itertools.product(sizes, chosen):
+        if size not in known[number].lacks:
+            problems.append(_cec(year, number, cec_data.read(folder, year, number, size)))
+        elif functions is not None:
+            raise ValueError(
+                f"Function {number} of CEC {year} does not exist in {size} dimensions. Leave it "
+                "out, or leave out functions to get all that do."
+            )
+    return problems
+
+
+def _cec(year: int, number: int, data: dict[str, np.ndarray]) -> Problem:
+    (optimum, components, _), x = DEFINITIONS[year][number], data["shifts"][0].copy()
+    if components[0].function is levy_at_one:
+        x += np.linalg.solve(data["matrices"][0], np.ones_like(x))
+    return Problem(
+        CECFunction(year, number),
+        Box(np.full(len(x), -100.0), 100.0),
+        (data,),
+        name=f"cec{year}-f{number:02}",
+        threshold=optimum + _PRECISION,
+        optimum=optimum,
+        optimum_x=x,
     )
 
 

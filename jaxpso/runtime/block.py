@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
+from jaxpso.benchmarks.cec.evaluation import CECFunction, together
 from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points, pick
 from jaxpso.core.pytree import evolve, pytree
@@ -22,6 +23,7 @@ from jaxpso.methods.stages import setting_type
 from jaxpso.problems.box import Box
 from jaxpso.problems.constraints import Constraint
 from jaxpso.problems.evaluation import noise_keys
+from jaxpso.problems.functions import Function
 from jaxpso.problems.problem import Batching, BoxRows, Objective, Problem, cast, with_rows
 
 AXIS = "problems"
@@ -88,7 +90,7 @@ class Stacked:
 
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]:
         points = lax.all_gather((x, None if key is None else jax.random.key_data(key)), AXIS)
-        families = partition(map(signature, self.problems))
+        families = partition(_is_plain_cec(p) or signature(p) for p in self.problems)
         scores = [self._family(members, points) for members in families]
         place = np.argsort(np.concatenate(families)).astype(np.int32)
         index = jnp.asarray(place)[lax.axis_index(AXIS)]
@@ -99,6 +101,10 @@ class Stacked:
 
     def _family(self, members: np.ndarray, points: PyTree) -> PyTree:
         """Problems that differ only in their numbers share their code, too."""
+        problems = [self.problems[i] for i in members]
+        if _is_plain_cec(problems[0]):
+            x = points[0] if len(members) == len(self.problems) else points[0][members]
+            return together([p.fun for p in problems], x, [p.args[0] for p in problems]), None  # type: ignore[misc]
 
         def score(problem: Problem, x: Array, key: Array | None) -> tuple[Array, Array | None]:
             key = None if key is None else jax.random.wrap_key_data(key, impl="threefry2x32")
@@ -113,6 +119,13 @@ class Stacked:
 
     def _measure(self, x: Array, key: Array | None) -> NoReturn:
         raise NotImplementedError("Details are of one problem. See `kind`.")
+
+
+def _is_plain_cec(problem: Problem) -> bool:
+    """Whether its score is just that of a CEC function, which shares code with all the others."""
+    is_cec = isinstance(problem._objective, Function) and isinstance(problem.fun, CECFunction)
+    changed = problem._constraints or problem.maximize or problem.box._layout.scales
+    return is_cec and not (changed or problem._unbatched)
 
 
 def signature(tree: PyTree) -> tuple[PyTreeDef, tuple[LeafType, ...]]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
-from jaxpso.benchmarks.functions import in_numpy
+from jaxpso.benchmarks.elementary import in_numpy
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import AnyArray
 from jaxpso.problems.box import Box

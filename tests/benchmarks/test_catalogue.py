@@ -8,7 +8,7 @@ import pytest
 
 import jaxpso
 from jaxpso.benchmarks.catalogue import CATALOGUE
-from jaxpso.benchmarks.functions import in_numpy
+from jaxpso.benchmarks.elementary import in_numpy
 
 KEY = jax.random.key(0)
 

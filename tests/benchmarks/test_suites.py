@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso.benchmarks.functions import in_numpy
+from jaxpso.benchmarks.elementary import in_numpy
 from jaxpso.benchmarks.suites import suite
 
 
