@@ -10,6 +10,7 @@ from jaxpso.loop import State, init, run, step
 from jaxpso.methods.adaptive import AdaptiveCLUS
 from jaxpso.methods.auto import Auto
 from jaxpso.methods.clus import CLUS
+from jaxpso.methods.external import external
 from jaxpso.methods.inertia import Inertia
 from jaxpso.methods.memetic import Memetic
 from jaxpso.methods.presets import preset
@@ -29,10 +30,14 @@ from jaxpso.solve.result import Result
 if TYPE_CHECKING:
     from jaxpso import plot
     from jaxpso.analysis.comparison import compare
+    from jaxpso.analysis.export import export
+    from jaxpso.analysis.friedman import friedman
     from jaxpso.analysis.importance import importance
     from jaxpso.analysis.ranking import rank
     from jaxpso.analysis.report import report
+    from jaxpso.analysis.runtimes import ert
     from jaxpso.analysis.summary import summarize
+    from jaxpso.analysis.tabulate import tabulate
     from jaxpso.sweeps.folder import load
     from jaxpso.sweeps.sweep import sweep
     from jaxpso.tuning.tune import tune
@@ -60,7 +65,11 @@ __all__ = [
     "choice",
     "compare",
     "each",
+    "ert",
+    "export",
+    "external",
     "fit",
+    "friedman",
     "importance",
     "init",
     "load",
@@ -77,12 +86,16 @@ __all__ = [
     "suite",
     "summarize",
     "sweep",
+    "tabulate",
     "tune",
 ]
 
 # These need pandas, SciPy or Matplotlib, so they load on first use.
 _LAZY = {
     "compare": "analysis.comparison",
+    "ert": "analysis.runtimes",
+    "export": "analysis.export",
+    "friedman": "analysis.friedman",
     "importance": "analysis.importance",
     "load": "sweeps.folder",
     "plot": "plot",
@@ -90,6 +103,7 @@ _LAZY = {
     "report": "analysis.report",
     "summarize": "analysis.summary",
     "sweep": "sweeps.sweep",
+    "tabulate": "analysis.tabulate",
     "tune": "tuning.tune",
 }
 

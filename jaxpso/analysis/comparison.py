@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpso.analysis.reading import PROBLEM, numbered, read_table, setting_columns
 from jaxpso.analysis.summary import final_values, penalized
-from jaxpso.core.checks import one_of
+from jaxpso.core.checks import one_of, real
 from jaxpso.tuning.paired import Comparison, losses, median, signed_rank
 from jaxpso.tuning.tune import FIRST_RACED_RUN
 
@@ -20,6 +20,13 @@ def holm(p_values: Any) -> np.ndarray:
     order = p_values.argsort()
     corrected = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(corrected, 1)[order.argsort()]
+
+
+def significance(alpha: float) -> float:
+    """Check the level of a test."""
+    if not 0 < real("alpha", alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    return float(alpha)
 
 
 def compare(

@@ -8,9 +8,10 @@ import pandas as pd
 from jaxpso.analysis.reading import PROBLEM, numbered
 from jaxpso.runtime.budget import Cost, resolves
 from jaxpso.solve.result import Result
+from jaxpso.sweeps.table import SPENT
 from jaxpso.tuning.paired import losses, signs
 
-NO_HISTORY = "There is no history to draw. Run with history=True."
+NO_HISTORY = "There is no history. Run with history=True."
 
 
 class Curve(NamedTuple):
@@ -32,14 +33,18 @@ def of_table(table: pd.DataFrame, name: str = "history") -> list[Curve]:
     for swept in table.columns.intersection(["particles", "width"]):
         starts = pd.to_numeric(table[swept], errors="coerce").astype(float).fillna(starts)
     starts = starts.fillna(table["nfev"] / table[name].map(len))
-    curves = [
-        Curve(np.asarray(history), np.linspace(min(start, nfev), nfev, len(history)))
-        for history, start, nfev in zip(table[name], starts, table["nfev"], strict=True)
-    ]
+    uneven = table[SPENT] if SPENT in table else [None] * len(table)
+    curves = list(map(_curve, table[name], starts, table["nfev"], uneven))
     if name != "history":
         return curves
     facts = signs(table), losses(table) == np.inf, table["violation"].notna()
     return list(map(_only_feasible, curves, *facts))
+
+
+def _curve(values: Any, start: float, nfev: float, spent: Any) -> Curve:
+    if np.shape(spent) != (len(values),):
+        spent = np.linspace(min(start, nfev), nfev, len(values))
+    return Curve(np.asarray(values), np.asarray(spent, float))
 
 
 def _only_feasible(curve: Curve, sign: float, failed: bool, constrained: bool) -> Curve:
@@ -90,11 +95,11 @@ def _not_kept(name: str, others: list[str]) -> ValueError:
 
 
 def aligned(curves: list[Curve], x: str) -> tuple[np.ndarray, np.ndarray]:
-    """The longest run's axis, and every run's values along it. An ended run keeps its last."""
+    """The moments of all the runs, and their values at those. An ended run keeps its last."""
     axes = [c.evaluations if x == "evaluations" else np.arange(len(c.values)) for c in curves]
-    common = max(axes, key=lambda axis: axis[-1])
-    common = common[common >= max(axis[0] for axis in axes)]
-    places = (np.searchsorted(axis, common * (1 + 1e-12), "right") - 1 for axis in axes)
+    common = np.unique(np.concatenate(axes).round(6))
+    common = common[common + 1e-6 >= max(axis[0] for axis in axes)]
+    places = (np.searchsorted(axis, common + 1e-6, "right") - 1 for axis in axes)
     return common, np.stack([c.values[at] for c, at in zip(curves, places, strict=True)])
 
 
@@ -109,6 +114,31 @@ def gap(values: Any, optimum: Any, sign: Any) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         distance = np.maximum(sign * (np.asarray(values, float) - optimum), 0)
     return np.where(np.isnan(distance), np.inf, distance)
+
+
+def read_targets(targets: Any) -> np.ndarray:
+    """Check distances from the optimum. By default they are COCO's 51, five to a decade."""
+    levels = np.ravel(np.asarray(np.logspace(2, -8, 51) if targets is None else targets, float))
+    if not levels.size or not (np.isfinite(levels) & (levels >= 0)).all():
+        raise ValueError(
+            f"targets must be distances from the optimum, such as [1, 1e-4], not {targets!r}."
+        )
+    return levels
+
+
+def require_optima(table: pd.DataFrame, what: str) -> None:
+    """Refuse a table with a problem whose optimum is unknown."""
+    for name in table["problem"][table["optimum"].isna()][:1]:
+        raise ValueError(
+            f"{what} needs each problem's optimum, and that of {name!r} is unknown. Give the "
+            "Problem an optimum=, or fill in the column 'optimum'."
+        )
+
+
+def errors(table: pd.DataFrame) -> list[Curve]:
+    """Each row's history, as the distance from its problem's optimum."""
+    rows = zip(of_table(table), table["optimum"], signs(table), strict=True)
+    return [c._replace(values=gap(c.values, optimum, sign)) for c, optimum, sign in rows]
 
 
 def first_hits(table: pd.DataFrame, best: np.ndarray, targets: np.ndarray) -> np.ndarray:

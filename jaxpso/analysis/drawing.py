@@ -81,9 +81,9 @@ def line_style(ax: Axes) -> dict[str, Any]:
     return {"linewidth": 1.3, "linestyle": ("-", "--", ":", "-.")[len(ax.lines) // 10 % 4]}
 
 
-def count_x(ax: Axes) -> None:
+def count_x(ax: Axes, ticks: int = 5) -> None:
     """Label the horizontal axis with whole numbers, written out."""
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(ticks, integer=True, steps=[1, 2, 2.5, 5, 10]))
     ax.xaxis.set_major_formatter("{x:,.0f}")
 
 

@@ -20,15 +20,16 @@ from jaxpso.solve.result import Result
 _MOST_GROUPS = 40
 _BOX_INCHES = 0.8
 _FEWEST_LETTERS = 5
-# COCO's: five to a decade.
-_TARGETS = np.logspace(2, -8, 51)
+# Smaller errors are drawn at this level, at which CEC and COCO call a problem solved.
+_SOLVED = 1e-8
+_ACROSS, _MOST_PANELS, _PANEL_INCHES = 4, 60, (3.3, 2.6)
 
 
 def convergence(
     source: Result | pd.DataFrame,
     *,
     statistic: str = "median",
-    x: str = "iterations",
+    x: str | None = None,
     y: str = "history",
     ax: Axes | None = None,
 ) -> Axes:
@@ -38,24 +39,33 @@ def convergence(
     `x` is `"iterations"` or `"evaluations"`, which is the fair axis for methods of unlike cost.
     `y` may name one of `record=` instead. A record of several numbers has a line for each.
     A run without a feasible value counts as the worst, so a line is missing where that decides it.
+
+    For a table, `y="error"` draws the distance from the optimum on a log scale, down to 1e-8, and
+    by default against evaluations. Unless `ax` is given, each problem then gets a panel, and the
+    first is returned.
     """
+    x = x or ("evaluations" if y == "error" else "iterations")
     one_of("statistic", statistic, ("median", "mean"))
     one_of("x", x, ("iterations", "evaluations"))
     if isinstance(source, Result):
+        if y == "error":
+            raise ValueError('y="error" needs the optimum, which a sweep\'s table has. Pass one.')
         cells = [(f"problem {i}", runs) for i, runs in enumerate(curves.of_result(source, y))]
     else:
         source = read_table(source)
         if x == "evaluations":
             curves.require_evaluations(source)
-        keys = _varying(source, PROBLEM)
-        cells = [
-            (_name(cell), curves.of_table(source.iloc[at], y)) for cell, at in _cells(source, keys)
-        ]
+        if y == "error":
+            curves.require_optima(source, 'y="error"')
+            if ax is None and numbered(source, PROBLEM).any():
+                return _panels(source, statistic=statistic, x=x, y=y)
+        found = _cells(source, _varying(source, PROBLEM))
+        cells = [(_name(cell), _curves(source.iloc[at], y)) for cell, at in found]
     cells = [line for cell in cells for line in _by_entry(*cell, y, len(cells) > 1)]
     canvas, drawn, failures = drawing.axes(ax), [], False
     for name, runs in cells:
         steps, values = curves.aligned(runs, x)
-        if failed := (y == "history") * int(np.isinf(values[:, -1]).sum()):
+        if failed := (y in ("history", "error")) * int(np.isinf(values[:, -1]).sum()):
             name, failures = f"{name} ({failed} of {len(runs)} failed)", True
         with np.errstate(invalid="ignore", over="ignore"):
             middle = np.mean(values, 0, float) if statistic == "mean" else np.median(values, 0)
@@ -66,6 +76,8 @@ def convergence(
             canvas.fill_between(steps, *band, color=line.get_color(), alpha=0.15, linewidth=0)
             drawn += list(band)
     drawing.scale_y(canvas, np.concatenate(drawn))
+    if y == "error" and np.isfinite(np.concatenate(drawn)).any():
+        canvas.set_yscale("log")
     drawing.count_x(canvas)
     canvas.set(
         xlabel="iteration" if x == "iterations" else x,
@@ -75,6 +87,40 @@ def convergence(
     if (len(cells) > 1 or failures) and len(cells) <= _MOST_GROUPS:
         drawing.legend(canvas, grow=ax is None)
     return canvas
+
+
+def _curves(table: pd.DataFrame, y: str) -> list[curves.Curve]:
+    if y != "error":
+        return curves.of_table(table, y)
+    return [c._replace(values=np.maximum(c.values, _SOLVED)) for c in curves.errors(table)]
+
+
+def _panels(table: pd.DataFrame, **options: Any) -> Axes:
+    """`convergence` for each problem, above one legend if that suits them all."""
+    import matplotlib.pyplot as plt
+
+    problems = [rows for _, rows in table.groupby(numbered(table, PROBLEM))]
+    if len(problems) > _MOST_PANELS:
+        raise ValueError(f"{len(problems)} problems are too many to draw. Filter the table first.")
+    across = min(_ACROSS, len(problems))
+    down, (width, height) = math.ceil(len(problems) / across), _PANEL_INCHES
+    figure = plt.figure(figsize=(width * across, height * down + 0.7), layout="constrained")
+    panels = [
+        convergence(rows, ax=figure.add_subplot(down, across, place), **options)
+        for place, rows in enumerate(problems, 1)
+    ]
+    labels = {tuple(panel.get_legend_handles_labels()[1]) for panel in panels}
+    for panel in panels:
+        drawing.count_x(panel, ticks=3)
+        if legend := panel.get_legend():
+            legend.remove()
+            if len(labels) > 1:
+                panel.legend(fontsize="xx-small")
+    if len(labels) == 1 and len(names := labels.pop()) > 1:
+        columns = max(1, int(width * across / (0.09 * max(map(len, names)) + 0.7)))
+        handles = panels[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside lower center", ncols=columns, frameon=False)
+    return panels[0]
 
 
 def _by_entry(
@@ -101,12 +147,7 @@ def ecdf(table: pd.DataFrame, *, targets: Any = None, ax: Axes | None = None) ->
     `targets` are distances from a problem's optimum; by default COCO's 51, from 100 down to 1e-8.
     Where the optimum is unknown, the best value in the table stands in for it.
     """
-    levels = np.ravel(np.asarray(_TARGETS if targets is None else targets, float))
-    if not levels.size or not (np.isfinite(levels) & (levels >= 0)).all():
-        raise ValueError(
-            f"targets must be distances from the optimum, such as [1, 1e-4], not {targets!r}."
-        )
-    table = read_table(table)
+    levels, table = curves.read_targets(targets), read_table(table)
     cells = _cells(table, _varying(table, []))
     hits = curves.first_hits(table, curves.optima(table), levels)
     curves.require_evaluations(table)

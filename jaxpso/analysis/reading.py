@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpso.core.checks import warn
 from jaxpso.sweeps.inputs import COLUMNS
+from jaxpso.tuning.paired import losses
 
 PROBLEM = ["problem", "dims"]
 # The size of a problem in a table that does not give it.
@@ -246,4 +247,4 @@ def _successes(rows: pd.DataFrame, has_thresholds: bool) -> pd.Series:
         threshold = own.fillna(own.groupby(numbered(rows, PROBLEM)).transform("first"))
         reached = np.where(rows["maximize"], rows["fun"] >= threshold, rows["fun"] <= threshold)
         success = success.mask(hit.isna() & threshold.notna(), reached.astype(float))
-    return success * (np.isfinite(rows["fun"]) & ~(rows["violation"] > 0))
+    return success * np.isfinite(losses(rows))

@@ -5,6 +5,7 @@ import functools
 import itertools
 import os
 import textwrap
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,15 @@ import pandas as pd
 from jaxpso.analysis import curves, maps, plot
 from jaxpso.analysis.advice import advise, count, listed
 from jaxpso.analysis.comparison import compare, finalists, holm
+from jaxpso.analysis.friedman import FEWEST_METHODS, FEWEST_PROBLEMS, critical_difference, friedman
 from jaxpso.analysis.importance import importance
 from jaxpso.analysis.page import Page
 from jaxpso.analysis.ranking import rank
 from jaxpso.analysis.reading import PROBLEM, numbered, read_table, setting_columns
+from jaxpso.analysis.runtimes import ert
 from jaxpso.analysis.summary import final_values, summarize
+from jaxpso.analysis.tabulate import tabulate
+from jaxpso.core.checks import OwnWarning
 from jaxpso.storage.files import is_writable, write_atomically
 from jaxpso.sweeps.folder import Folder, load
 from jaxpso.tuning.paired import signs
@@ -28,6 +33,7 @@ _MOST_PANELS = 12
 _MOST_MAPS = 6
 _MOST_CELLS = 6
 _MOST_RANKED = 15
+_ERT_TARGETS = [10, 1e-1, 1e-4, 1e-8]
 _DECIMALS = {"mean_rank": 1, "low": 1, "high": 1, "success_rate": 2, "share": 2}
 
 Place = str | os.PathLike[str]
@@ -106,6 +112,8 @@ def _fill(page: Page, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
     if len(ranking) > 1:
         _ranking(page, table, ranking)
         _settings(page, table, tuned.first_in(ranking) if tuned else ranking, shares)
+        if ranking["method"].nunique() > 1 and not tuned:
+            _study(page, table, ranking)
     page.heading("The runs")
     places = tuned.places if tuned else _shown(ranking)
     if tuned:
@@ -184,6 +192,39 @@ def _settings(page: Page, table: pd.DataFrame, ranking: pd.DataFrame, shares: pd
         page.figure("heatmaps", "Mean rank over pairs of settings, on one colour scale.", heatmaps)
 
 
+def _study(page: Page, table: pd.DataFrame, ranking: pd.DataFrame) -> None:
+    """The tables of a paper, for each method at its best setting."""
+    best = ranking.drop_duplicates("method")[setting_columns(table)]
+    rows, against = best.merge(table)[table.columns], best["method"].iloc[0]
+    page.heading("The methods, problem by problem")
+    if len(best) < len(ranking):
+        page.text("Each method has its best setting. These runs chose it, which flatters it.")
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", OwnWarning)
+        results = tabulate(rows, against)
+        page.text(
+            "Means and standard deviations of the error, or of the value where the optimum is "
+            f"unknown. A + says that {against} is better, and a - that it is worse, by the rank-sum "
+            "test with Holm's correction. Errors below 1e-8 count as 0."
+        )
+        page.table("results", results._texts().set_axis(["problem ", *results.means], axis=1))
+        if len(best) >= FEWEST_METHODS and len(results.means.dropna()) >= FEWEST_PROBLEMS:
+            caption = "Friedman's test. A bar joins methods that Nemenyi's cannot tell apart."
+            page.figure(
+                "critical-difference", caption, [functools.partial(critical_difference, rows)]
+            )
+            page.table("friedman", friedman(rows).pairs, folded="The tests of each pair")
+    for note in dict.fromkeys(str(n.message) for n in notes if n.category is OwnWarning):
+        page.text(note)
+    if _has_histories(rows) and not rows["optimum"].hasnans:
+        page.table("ert", ert(rows, _ERT_TARGETS), folded="The expected evaluations to a target")
+
+
+def _has_histories(table: pd.DataFrame) -> bool:
+    kept = "history" in table and all(map(np.ndim, table["history"]))
+    return kept and not table["nfev"].hasnans
+
+
 def _shown(ranking: pd.DataFrame) -> list[int]:
     """The places of the best of each method, the middle and the last setting, and the leaders."""
     wanted = [*ranking.index[~ranking["method"].duplicated()], len(ranking) // 2, len(ranking) - 1]
@@ -191,9 +232,7 @@ def _shown(ranking: pd.DataFrame) -> list[int]:
 
 
 def _runs(page: Page, leading: pd.DataFrame) -> None:
-    scope = ""
-    histories = "history" in leading and all(map(np.ndim, leading["history"]))
-    histories &= not leading["nfev"].hasnans
+    scope, histories = "", _has_histories(leading)
     if histories:
         caption = "Progress toward 51 targets on each problem, from 100 to 1e-8 off its optimum."
         page.figure("ecdf", caption, [functools.partial(plot.ecdf, leading)])
@@ -216,6 +255,8 @@ def _from_optimum(draw: Any, rows: pd.DataFrame, **options: Any) -> Any:
     known, optimum = rows["optimum"].notna().all(), curves.optima(rows)[0]
     if not known and (draw is plot.box or not np.isfinite(optimum)):
         return draw(rows, **options)
+    if known and draw is plot.convergence:
+        return draw(rows, y="error", **options)
     gap = functools.partial(curves.gap, optimum=optimum, sign=signs(rows)[0])
     gaps = rows.assign(fun=gap(final_values(rows)), maximize=False)
     if draw is plot.convergence:

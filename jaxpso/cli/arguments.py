@@ -17,8 +17,10 @@ from jaxpso.methods.protocol import Algorithm, LocalSearch
 from jaxpso.methods.swarm import PSO
 from jaxpso.problems.problem import Problem
 from jaxpso.problems.spaces import choice, log
+from jaxpso.runtime.budget import THRESHOLD
 from jaxpso.sweeps.cells import require_points
 
+_NUMBERED = {*SUITES} - {"paper"}
 _SPAN = re.compile(r"(?:(log|int):)?([^:]+):([^:]+)(?::([^:]+))?")
 # Spaced values are rounded to so many digits, so that a wider grid finds them again in a folder.
 _DIGITS = {"log": 4, None: 10}
@@ -33,6 +35,11 @@ def value(text: str) -> Any:
             continue
     text = text.strip()
     return {"none": None, "true": True, "false": False}.get(text.lower(), text)
+
+
+def target(text: str) -> float | str:
+    """A number, or the word for each problem's own threshold."""
+    return text if text == THRESHOLD else float(text)
 
 
 def named(texts: Iterable[str], read: Callable[[str, str], Any], example: str) -> dict[str, Any]:
@@ -110,8 +117,10 @@ def read_problems(options: argparse.Namespace) -> list[Problem]:
         one_of("benchmark or suite", name, [*CATALOGUE, *SUITES])
     applies = {
         "your own module:function": (own, ["bounds", "maximize"]),
-        "bbob": ("bbob" in names, ["instances", "functions"]),
-        "the paper's benchmarks": ({*names} - {"bbob", *own}, ["shift", "rotate"]),
+        "bbob": ("bbob" in names, ["instances"]),
+        "bbob and the CEC suites": ({*names} & _NUMBERED, ["functions"]),
+        "the CEC suites": ({*names} & _NUMBERED - {"bbob"}, ["data"]),
+        "the paper's benchmarks": ({*names} - {*_NUMBERED, *own}, ["shift", "rotate"]),
     }
     for kind, (present, flags) in applies.items():
         for flag in (flag for flag in flags if getattr(options, flag) and not present):
@@ -122,12 +131,13 @@ def read_problems(options: argparse.Namespace) -> list[Problem]:
 def _problems(name: str, options: argparse.Namespace) -> list[Problem]:
     if ":" in name:
         return _own(name, options)
-    if name == "bbob":
+    if name in _NUMBERED:
         instances, functions = (
             texts and list(map(value, spelt_out(texts)))
             for texts in (options.instances, options.functions)
         )
-        return suite(name, options.dims, instances=instances, functions=functions)
+        own: Any = {"instances": instances} if name == "bbob" else {"data": options.data}
+        return suite(name, options.dims, functions=functions, **own)
     moved = {"shift": options.shift, "rotate": options.rotate, "seed": options.problem_seed}
     return [
         benchmark(each, dims, **moved)

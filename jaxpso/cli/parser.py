@@ -9,7 +9,7 @@ import jaxpso
 from jaxpso.benchmarks.catalogue import CATALOGUE
 from jaxpso.benchmarks.suites import SUITES
 from jaxpso.cli import commands
-from jaxpso.cli.arguments import value
+from jaxpso.cli.arguments import target, value
 from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS
 from jaxpso.methods.records import MEASURES
 from jaxpso.methods.swarm import UPDATING
@@ -77,14 +77,20 @@ def make_parser() -> argparse.ArgumentParser:
         add("--seed", type=int, default=0, help="seed of the runs (default: 0)")
         add("--iterations", type=value, help="iterations of each run (default: 1000)")
         add("--max-evaluations", type=value, help="evaluations of each run")
-        add("--target", type=float, help="end a run at this value")
+        add("--target", type=target, help="end a run at this value, or at its `threshold`")
         add("--stall", type=int, help="end a run after so many iterations without progress")
         add("--dtype", choices=["float32", "float64"], help="precision (default: JAX's)")
         add("--shift", action="store_true", help="move the optimum at random")
         add("--rotate", action="store_true", help="rotate the problem at random")
         add("--problem-seed", type=int, default=0, help="seed of the shift and rotation")
         add("--instances", nargs="+", metavar="N", help="of bbob, such as 1-5 (default: 1)")
-        add("--functions", nargs="+", metavar="N", help="of bbob, such as 1 15-19 (default: all)")
+        add(
+            "--functions",
+            nargs="+",
+            metavar="N",
+            help="of bbob or CEC, such as 1 5-9 (default: all)",
+        )
+        add("--data", type=Path, help="the folder of CEC's files (default: minionpy's)")
         add("--bounds", nargs="+", metavar="LOW:HIGH", help="of your own function; see below")
         add("--maximize", action="store_true", help="seek your own function's highest value")
         add_machine(add)

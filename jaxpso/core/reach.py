@@ -1,6 +1,7 @@
 """What lies within reach of an object (items, attributes, closures, globals), and its digests."""
 
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
@@ -87,9 +88,46 @@ def fingerprint(value: object) -> str:
     return _digest(value, thorough=True)
 
 
-def _digest(value: object, thorough: bool) -> str:
-    total = hashlib.sha256()
-    for item, count in walk(value, functools.partial(parts, thorough=thorough), once=thorough):
+def code_digest(function: object) -> str:
+    """A digest of the user's code in a function and in those that it calls, and of its constants.
+
+    Unlike a fingerprint, it leaves out what calling may change: lists, dicts, arrays, other
+    objects, and the variables that the code assigns.
+    """
+    return _digest(function, thorough=True, inside=_code_parts)
+
+
+def _code_parts(item: Any) -> Iterator[object]:
+    found: Iterable[object] = ()
+    if isinstance(item, types.FunctionType) and not is_library(item.__code__.co_filename):
+        code = item.__code__
+        cells = zip(code.co_freevars, item.__closure__ or (), strict=True)
+        known = item.__globals__ | {n: c.cell_contents for n, c in cells if c != types.CellType()}
+        names = sorted({*names_in(code), *code.co_freevars} - set(_assigned(code)))
+        keywords = tuple((item.__kwdefaults__ or {}).items())
+        found = code, item.__defaults__, keywords, *map(known.get, names)
+    elif isinstance(item, functools.partial):
+        found = item.func, item.args, tuple(item.keywords.items())
+    elif isinstance(item, types.CodeType | types.MethodType | tuple | frozenset):
+        found = parts(item, thorough=True)
+    elif callable(item) and not isinstance(item, type | types.FunctionType):
+        found = [type(item).__call__]
+    return (part for part in found if not isinstance(part, np.ndarray))
+
+
+def _assigned(code: types.CodeType) -> Iterator[str]:
+    stores = ("STORE_GLOBAL", "STORE_DEREF")
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname in stores)
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _assigned(inner)
+
+
+def _digest(
+    value: object, thorough: bool, inside: Callable[[Any], Iterable[object]] | None = None
+) -> str:
+    total, inside = hashlib.sha256(), inside or functools.partial(parts, thorough=thorough)
+    for item, count in walk(value, inside, once=thorough):
         if count is not None:
             total.update(f"{type(item).__name__ if thorough else ''}({count})".encode())
         elif _is_plain(item):

@@ -171,7 +171,7 @@ class Stage(NamedTuple):
         scope: What sets its draws apart from those of other stages.
         search: Its place among the local searches, if it is one.
         custom: Whether its method has code of the user's, which is not taken on trust.
-        shrinks: For a population that shrinks, what tells a context how much of it is left.
+        shrinking: Its method, if that has a population that shrinks.
     """
 
     name: str
@@ -184,7 +184,7 @@ class Stage(NamedTuple):
     scope: str = ""
     search: int | None = None
     custom: bool = False
-    shrinks: Callable[[Context], Context] | None = None
+    shrinking: Any = None
 
 
 class Counted(NamedTuple):

@@ -17,11 +17,22 @@ from jaxpso.methods.protocol import Algorithm, Context, overrides
 
 # At so many moments, the population is checked not to grow.
 _CHECKED_MOMENTS = 1001
+# From our own measurement: the most widths that are worth compiling, and the least of them.
+_WIDTHS, _NARROWEST = 4, 12
 
 
 def shrinks(method: Algorithm) -> bool:
     """Whether the method defines `particles_at`."""
     return overrides(method, Algorithm, "particles_at")
+
+
+def widths(method: Algorithm) -> list[int]:
+    """The sizes to which a long search cuts its arrays as it goes, from the first down.
+
+    That needs every array to hold its live entries first, which is known only of our own methods.
+    """
+    count = min(_WIDTHS, (method.particles // _NARROWEST).bit_length()) if method._shipped else 1
+    return np.geomspace(method.particles, _NARROWEST, max(count, 1)).round().astype(int).tolist()
 
 
 def in_iteration(method: Algorithm, context: Context) -> Context:

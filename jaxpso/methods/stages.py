@@ -1,6 +1,6 @@
 """What the library does around a method's `init`, `ask` and `tell`, however they are driven."""
 
-import functools
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -54,9 +54,8 @@ def stages_of(method: Algorithm, ahead: bool) -> tuple[Stage, ...]:
     if not method._custom:
         return stages
     if shrinking.shrinks(method):
-        shrinks = functools.partial(shrinking.in_iteration, method)
         stages = (
-            stages[0]._replace(size=method.particles, batch=method.particles, shrinks=shrinks),
+            stages[0]._replace(size=method.particles, batch=method.particles, shrinking=method),
         )
     sizes = method._binding.sizes if method._binding else [None] * len(stages)
     return tuple(
@@ -115,7 +114,7 @@ def tell(
     (points, details), (state, best, successes) = told, interim
     context, name = evolve(_within(stage, context, "tell", cursor), _details=details), stage.name
     places = jnp.arange(len(points.x), dtype=jnp.int32)
-    if stage.shrinks:
+    if stage.shrinking:
         points = points.only(places < context.particles)
     elif stage.batch is not None and (stage.batch > 1 or is_traced(stage.size)):
         points = points.only(cursor + places < stage.size)
@@ -137,7 +136,7 @@ def tell(
 
 def _within(stage: Stage, context: Context, call: str, cursor: Array) -> Context:
     context = context._within(stage.scope, f"{call} {stage.search}")
-    context = stage.shrinks(context) if stage.shrinks else context
+    context = shrinking.in_iteration(stage.shrinking, context) if stage.shrinking else context
     return evolve(context, _cursor=cursor if stage.repeats else None, _batch=stage.batch or 1)
 
 
@@ -155,20 +154,64 @@ def play(
         x, waiting = ask(stage, context, before, cursor)
         if not len(x):
             return carry, None
-        told: tuple[Points, Details | None]
-        if stage.shrinks:
-            count = jnp.where(ended, 0, stage.shrinks(context).particles)
-            told = evaluate_first(context._problem, context._draws, x, count), None
-        else:
-            told = evaluate(context._problem, context._draws, x, first + cursor, stage.reads)
+        told = evaluate(context._problem, context._draws, x, first + cursor, stage.reads)
         return tell(stage, context, waiting, cursor, told, interim.state), x
 
     start, size = (interim, jnp.int32(0)), stage.size
     if isinstance(size, int) and not size:
         return interim, None
+    if stage.shrinking:
+        return _play_shrinking(stage, context, interim, ended)
     if not stage.repeats:
         (after, _), x = batch(start)
         return after, x
     size = largest_of_runs(jnp.where(ended, 0, size)) if is_traced(size) else size
     step = jax.jit(lambda carry: batch(carry)[0])
     return lax.while_loop(lambda carry: carry[1] < size, step, start)[0], None
+
+
+def _play_shrinking(
+    stage: Stage, context: Context, interim: Interim, ended: Array | bool
+) -> tuple[Interim, Array]:
+    """The one batch of a population that shrinks, in the narrowest arrays that hold all runs'."""
+    method, problem, zero = stage.shrinking, context._problem, jnp.int32(0)
+    count = jnp.where(ended, 0, shrinking.in_iteration(method, context).particles)
+    widths = shrinking.widths(method) if problem._batching.narrows else [method.particles]
+
+    def at(width: int) -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
+        narrow = evolve(method, particles=width)
+        own = stage._replace(ask=narrow.ask, tell=narrow.tell, batch=width)
+        like = interim.state
+        if width < method.particles:
+            some = jax.tree.map(lambda a: jnp.stack([a] * width), interim.best)
+            like = jax.eval_shape(lambda: init(narrow, context, some))
+
+        def asking(whole: Interim) -> tuple[Array, Interim]:
+            x, after = ask(own, context, whole._replace(state=_cut(whole.state, like)), zero)
+            x = jnp.pad(x, [(0, method.particles - width), (0, 0)], mode="edge")
+            return x, after._replace(state=_put_back(whole.state, after.state))
+
+        def telling(whole: Interim, points: Points) -> Interim:
+            part = whole._replace(state=_cut(whole.state, like))
+            after, _ = tell(own, context, part, zero, (points.head(width), None), like)
+            return after._replace(state=_put_back(whole.state, after.state))
+
+        return asking, telling
+
+    asks, tells = zip(*map(at, widths), strict=True)
+    fitting = (largest_of_runs(count) <= jnp.array(widths[1:])).sum() if widths[1:] else 0
+    x, waiting = lax.switch(fitting, asks, interim)
+    points = evaluate_first(problem, context._draws, x, count)
+    return lax.switch(fitting, tells, waiting, points), x
+
+
+def _cut(state: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, part: a[tuple(map(slice, part.shape))], state, like)
+
+
+def _put_back(state: PyTree, parts: PyTree) -> PyTree:
+    def put(whole: Array, part: Array) -> Array:
+        is_part = part.shape != whole.shape
+        return whole.at[tuple(map(slice, part.shape))].set(part) if is_part else part
+
+    return jax.tree.map(put, state, parts)

@@ -22,6 +22,8 @@ METHODS = ["riw-pso", "r-pso-clus", "ldiw-pso", "l-pso-clus"]
 TABLES = [*map(str, range(4, 21)), "checks"]
 ITERATIONS = {20: 2000, 30: 3000}
 SHORT_RUN = 1500
+# The size at which Table 10 is run. The paper gives none, so this is an assumption.
+ASSUMED_DIMS = 10
 
 CHECK_PROBLEMS = ("ackley", "griewank", "levy", "rastrigin", "rosenbrock", "sphere", "step")
 CHECK_VARIANTS: dict[str, dict[str, Any]] = {
@@ -71,7 +73,7 @@ QUICK = Selection(
 
 
 class Experiment(NamedTuple):
-    """One sweep. `part` is `"main"`, `"glspso"` or `"checks"`."""
+    """One sweep. `part` is `"main"`, `"glspso"`, `"psolis"` or `"checks"`."""
 
     part: str
     problems: list[Problem]
@@ -87,8 +89,8 @@ class Experiment(NamedTuple):
 def experiments(selection: Selection) -> Iterator[Experiment]:
     """The sweeps behind a selection, one for each part and size."""
 
-    def methods(cells: pd.DataFrame) -> dict[str, Algorithm]:
-        names = [name for name in METHODS if name in set(cells["method"])]
+    def methods(cells: pd.DataFrame, *readings: str) -> dict[str, Algorithm]:
+        names = [*(name for name in METHODS if name in set(cells["method"])), *readings]
         return {n: preset(n, updating=selection.updating, velocity_range="literal") for n in names}
 
     for dims, cells in selection.cells(11, 18).groupby("dims"):
@@ -100,7 +102,12 @@ def experiments(selection: Selection) -> Iterator[Experiment]:
     for dims, cells in selection.cells(4, 9).groupby("dims"):
         names = cells["problem"].unique()
         problems = [Problem(benchmark(name).fun, [(-500, 500)] * dims) for name in names]
-        yield Experiment("glspso", problems, methods(cells), {"iterations": 1000})
+        yield Experiment("glspso", problems, methods(cells, "golden-pso"), {"iterations": 1000})
+
+    if not (cells := selection.cells(10, 10)).empty:
+        problems = [benchmark(name, ASSUMED_DIMS) for name in cells["problem"].unique()]
+        chosen = methods(cells, "interpolation-pso")
+        yield Experiment("psolis", problems, chosen, {"iterations": SHORT_RUN})
 
     sizes = [dims for dims in selection.dims or [30] if dims in (10, 20, 30)]
     names = [name for name in CHECK_PROBLEMS if name in (selection.problems or CHECK_PROBLEMS)]
@@ -130,7 +137,7 @@ def run_experiments(
     `options` are `progress` and `devices`, as for `sweep`.
     """
     planned = list(experiments(selection))
-    if not planned and selection.cells(10, 10).empty:
+    if not planned:
         raise ValueError("The paper has no cell for these tables, problems and sizes. Choose more.")
     parts: dict[str, list[pd.DataFrame]] = {}
     for number, experiment in enumerate(planned, 1):

@@ -13,7 +13,14 @@ from jaxpso.analysis.page import Page
 from jaxpso.analysis.summary import summarize
 from jaxpso.benchmarks.catalogue import CATALOGUE
 from jaxpso.paper import published
-from jaxpso.paper.protocol import CHECK_BASELINE, CHECK_VARIANTS, Selection, run_experiments
+from jaxpso.paper.protocol import (
+    ASSUMED_DIMS,
+    CHECK_BASELINE,
+    CHECK_VARIANTS,
+    SHORT_RUN,
+    Selection,
+    run_experiments,
+)
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.sweeps.folder import environment
 from jaxpso.tuning.paired import normal_p, signed_rank
@@ -41,12 +48,21 @@ def agreement(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def against_glspso(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
-    """Tables 4-9: ours at the inferred set-up, the paper's, and GLSPSO's as quoted."""
+    """Tables 4-9: ours at the inferred set-up, the paper's, GLSPSO's, and our reading of that."""
     figures = ["best", "mean", "worst", "std"]
     quoted = cells[cells["method"] == "glspso"].set_index(["table", "problem"])[figures]
     table = _beside(runs, cells, figures).assign(set_up="inferred")
     table = table.join(quoted.add_suffix("_glspso_quoted"), on=["table", "problem"])
+    reading = summarize(runs[runs["method"] == "golden-pso"]).set_index(["problem", "dims"])
+    table = table.join(reading[figures].add_suffix("_golden_pso"), on=["problem", "dims"])
     return table[[*table.columns.drop("note"), "note"]]
+
+
+def against_psolis(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
+    """Table 10: the paper's figures under their own names, and then our means."""
+    quoted = cells.pivot_table("mean", "problem", "method", sort=False)
+    ours = runs.pivot_table("fun", "problem", "method", sort=False).add_suffix(" (our runs)")
+    return quoted.join(ours).reset_index().rename_axis(columns=None)
 
 
 def wilcoxon(means: pd.DataFrame) -> pd.DataFrame:
@@ -134,11 +150,15 @@ def reproduce(
         findings += _checks(page, runs["checks"])
     if "glspso" in runs:
         findings += _glspso(page, runs["glspso"], selection)
-    if not (quoted := selection.cells(10, 10)).empty:
-        page.heading("Table 10: against PSOlis, as quoted")
-        page.text("The set-up is unknown and PSOlis is not defined, so nothing here was run.")
-        values = quoted.pivot_table("mean", "problem", "method", sort=False)
-        page.table("table-10", values.reset_index())
+    if "psolis" in runs:
+        page.heading("Table 10: against PSOlis, at an assumed set-up")
+        page.text(
+            "The first three columns of figures are the paper's, whose set-up is unknown. Our runs "
+            f"assume {ASSUMED_DIMS} dimensions, {SHORT_RUN} iterations and the usual boxes, so they "
+            "need not agree. PSOlis was not run: interpolation-pso is our own reading of its name, "
+            "and not its authors' algorithm."
+        )
+        page.table("table-10", against_psolis(runs["psolis"], selection.cells(10, 10)))
 
     seconds = {
         name: sum(table.attrs[name] for sweeps in parts.values() for table in sweeps)
@@ -250,7 +270,8 @@ def _glspso(page: Page, runs: pd.DataFrame, selection: Selection) -> list[str]:
     page.heading("Tables 4-9: against GLSPSO, at an inferred set-up")
     page.text(
         "The paper does not state this set-up. A box of ±500 and 1000 iterations fits its figures "
-        "and is used here. GLSPSO was not run: its figures are as the paper quotes them."
+        "and is used here. GLSPSO was not run: its figures are as the paper quotes them. The "
+        "columns golden_pso are our own reading of its abstract, and not its authors' algorithm."
     )
     page.table("tables-4-9", table)
     ours, theirs = ((table[n] < table["mean_glspso_quoted"]).sum() for n in ("mean", "mean_paper"))

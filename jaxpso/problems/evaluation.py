@@ -44,15 +44,17 @@ def evaluate_first(problem: Objective, draws: Draws, x: Array, count: Array) -> 
         return evaluate(problem, draws, x, 0)[0]
 
     def add_tile(number: Array, scores: PyTree) -> PyTree:
-        first = jnp.minimum(number * tile, len(x) - tile)
-        points, _ = evaluate(problem, draws, lax.dynamic_slice_in_dim(x, first, tile), first)
-        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return jax.tree.map(update, scores, points[1:])
+        some = lax.dynamic_index_in_dim(tiled, number, keepdims=False)
+        points, _ = evaluate(problem, draws, some, number * tile)
+        here = (jnp.arange(len(tiled)) == number)[:, None]
+        return jax.tree.map(lambda old, new: jnp.where(here, new, old), scores, points[1:])
 
-    worst = jnp.full(len(x), jnp.inf, x.dtype)
+    tiled = jnp.pad(x, [(0, -len(x) % tile), (0, 0)], mode="edge").reshape(-1, tile, x.shape[1])
+    worst = jnp.full(tiled.shape[:2], jnp.inf, x.dtype)
     blank = worst, worst if problem._constraints else None
     tiles = largest_of_runs((count + tile - 1) // tile)
-    return Points(x, *lax.fori_loop(jnp.int32(0), tiles, jax.jit(add_tile), blank))
+    scores = lax.fori_loop(jnp.int32(0), tiles, jax.jit(add_tile), blank)
+    return Points(x, *jax.tree.map(lambda a: a.ravel()[: len(x)], scores))
 
 
 def noise_keys(problem: Objective, draws: Draws, count: int, first: ArrayLike) -> Array | None:

@@ -39,11 +39,13 @@ class Batching(NamedTuple):
 
     All of them hold the whole swarm and take the same steps, so they exchange only the values.
     With a `tile`, a population that shrinks is evaluated so many points at a time, and not padded.
+    If the work is long enough to pay for compiling that, it `narrows` its own arrays too.
     """
 
     devices: int = 1
     chunk: int | None = None
     tile: int | None = None
+    narrows: bool = False
 
     def map(self, function: Callable[..., T], *points: PyTree) -> T:
         """`vmap(function)(*points)`."""

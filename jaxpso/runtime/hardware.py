@@ -37,6 +37,8 @@ class Policy:
             by avoiding those tiles than the programs for several values of `max_t` cost it.
         shrinking_tile: How many points of a population that shrinks are evaluated at a time. An
             accelerator takes them all, since a loop would make it wait for the host.
+        long_shrinking: From this many coordinates in all, with their padding, such a population
+            is worth compiling for several widths.
         stride: The length of the loops. A GPU waits for the host after each pass of a loop whose
             length was unknown when it was compiled.
         threaded: Whether blocks run side by side on threads. JAX sees all cores as one device.
@@ -52,6 +54,7 @@ class Policy:
     fewest_tiled: int = 2**23
     long_sweep: int = 2**41
     shrinking_tile: int | None = None
+    long_shrinking: int | None = None
     stride: int = 1
     threaded: bool = False
     own_memory: bool = True
@@ -67,6 +70,7 @@ POLICIES = {
         fewest_tiled=2**15,
         long_sweep=2**36,
         shrinking_tile=8,
+        long_shrinking=2**28,
         threaded=True,
         own_memory=False,
     ),

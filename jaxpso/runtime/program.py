@@ -42,7 +42,7 @@ class BlockLayout(NamedTuple):
     Its rows are dealt to `groups` of devices, whose members share each run's points. A device
     takes one of `tiles` after another, and evaluates `chunk` points of a run at a time. `alone`
     says that the program may use every core. Only a `tuned` one gets our options for the compiler,
-    and if it is also `brief`, those that compile fast.
+    and if it is also `brief`, those that compile fast. See `Batching` for `narrows`.
     """
 
     groups: int
@@ -50,6 +50,7 @@ class BlockLayout(NamedTuple):
     chunk: int | None
     alone: bool
     brief: bool = False
+    narrows: bool = False
     tuned: bool = False
 
 
@@ -126,7 +127,9 @@ def _compile(
 ) -> Program:
     devices = np.reshape(hardware.devices, (layout.groups, -1))
     mesh = compat.mesh(devices, _AXIS, POINTS_AXIS)
-    points = Batching(devices.shape[1], layout.chunk, hardware.policy.shrinking_tile)
+    points = Batching(
+        devices.shape[1], layout.chunk, hardware.policy.shrinking_tile, layout.narrows
+    )
     by_rows, everywhere = PartitionSpec(_AXIS), PartitionSpec()
     common = structure.children()[0].num_leaves
     method = structure.unflatten(types)[1].method

@@ -91,7 +91,9 @@ def fit_program(
         size = math.ceil(count / (at_work * calls * tiles)) * tiles * groups
         example = rows(size)
         brief = example.method._many_kernels and _is_brief(shared, budget)
-        layout = BlockLayout(groups, tiles, chunk, alone=size >= count, brief=brief)
+        is_long = policy.long_shrinking is not None and budget * dims >= policy.long_shrinking
+        narrows = is_long and example.method._lifetimes is not None
+        layout = BlockLayout(groups, tiles, chunk, size >= count, brief, narrows)
         try:
             compiled = program(hardware, shared, example, layout)
         except Exception as error:

@@ -11,6 +11,7 @@ import hashlib
 import importlib.metadata
 import importlib.resources
 import math
+import sys
 from collections.abc import Iterable, Sequence
 
 import jax
@@ -19,9 +20,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.core.draws import Draws
-from jaxpso.core.reach import data_digest
+from jaxpso.core.reach import code_digest, data_digest
 from jaxpso.core.types import Json, PyTree
 from jaxpso.methods import stages
+from jaxpso.methods.external import External
 from jaxpso.methods.fields import users_parts
 from jaxpso.methods.protocol import Algorithm, Context, Situation
 from jaxpso.methods.records import Measure, observe
@@ -72,6 +74,12 @@ def describe_code(
                 break
         found = merged_code(found, code)
     return found
+
+
+def describe_solver(method: External) -> dict[str, Json]:
+    """The same for an external solver, which can only be compared under one version of Python."""
+    graphs = {_key(sys.version_info[:2]): code_digest(method.solver)}
+    return {"names": [method.name], "graphs": graphs, "values": {}}
 
 
 def graphs_of(bound: Iterable[Algorithm], hardware: Hardware) -> dict[str, str]:

@@ -36,13 +36,14 @@ class Listener:
     """Who is told of a block's `news`, and of its `progress` through its budget.
 
     Snapshots are only taken if they are `stored`. `on_host` is told the number of a problem that
-    has begun to run there.
+    has begun to run there, and `failed` the name of an external solver and how it has failed.
     """
 
     news: Callable[[bytes, Columns], None]
     progress: Progress
     stored: bool
     on_host: Callable[[int], None]
+    failed: Callable[[str, str], None]
 
 
 @dataclasses.dataclass(frozen=True)

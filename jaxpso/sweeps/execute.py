@@ -19,6 +19,7 @@ from jaxpso.runtime.hardware import cores
 from jaxpso.runtime.program import Program
 from jaxpso.runtime.sizing import Slicer, fit_program
 from jaxpso.sweeps.block import Block, Items, Listener
+from jaxpso.sweeps.external import ExternalBlock
 from jaxpso.sweeps.plan import Group
 from jaxpso.sweeps.store import Snapshots
 
@@ -248,7 +249,8 @@ class Execution:
     def _on_host(self, queue: _Queue) -> Iterator[None]:
         """In the caller's thread, where Ctrl-C reaches the objective. The first run goes alone."""
         group, work, began, count = queue.group, queue.pop(), time.monotonic(), 1
-        with closing(Block(work, self._listener).steps(self._snapshots, queue.slicer)) as steps:
+        block = (ExternalBlock if group.external else Block)(work, self._listener)
+        with closing(block.steps(self._snapshots, queue.slicer)) as steps:
             for _ in steps:
                 count += 1
                 yield
@@ -256,7 +258,7 @@ class Execution:
         each = (time.monotonic() - began) / (count * work.size)
         wide = min(math.ceil(len(group.items) / group.plan.hardware.policy.blocks), _MOST_HOST_RUNS)
         # Resumed runs may be at different iterations, and so have populations of different sizes.
-        in_step = not (group.resumed and shrinks(group.methods[0]))
+        in_step = not (group.external or (group.resumed and shrinks(group.methods[0])))
         queue.size = wide if wide * each < _HOST_SECONDS and in_step else 1
 
 

@@ -9,6 +9,7 @@ from contextlib import closing
 
 import numpy as np
 
+from jaxpso.core.checks import warn
 from jaxpso.runtime.driver import Progress
 from jaxpso.runtime.program import Program
 from jaxpso.storage.files import Columns, join, pack, take, unpack
@@ -167,8 +168,13 @@ class Filling:
         groups = [group for group in groups if len(group.items)]
         collector = Collector(self.table, self.store, processes, self.objectives)
         shown = progress(sum(group.budget for group in groups))
+        failures = collections.defaultdict[str, list[str]](list)
         listener = Listener(
-            collector.tell, shown, self.stored, lambda p: self.objectives[p].prepared.warn_once()
+            collector.tell,
+            shown,
+            self.stored,
+            lambda problem: self.objectives[problem].prepared.warn_once(),
+            lambda solver, how: failures[solver].append(how),
         )
         execution, topic = Execution(listener, snapshots, self.programs), processes.topic()
         try:
@@ -187,6 +193,11 @@ class Filling:
             processes.check(f"{topic}-stop")
         except KeyboardInterrupt:
             return False
+        for solver, hows in failures.items():
+            warn(
+                f"{solver} raised an exception in {len(hows):,} of its runs, which have the status "
+                f'"error". The first was {hows[0]}'
+            )
         self._repair(collector)
         return True
 

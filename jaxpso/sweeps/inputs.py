@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpso.benchmarks.catalogue import benchmark
 from jaxpso.core.checks import one_of, whole
+from jaxpso.methods.external import External
 from jaxpso.methods.fields import (
     Configurable,
     as_searches,
@@ -72,6 +73,8 @@ def read_methods(methods: Any) -> dict[str, Algorithm]:
 def _name(method: Algorithm) -> str:
     """The user's own class, or else the nearest preset, with the fields that differ."""
     searches, own = local_searches(method), settings_of(method)
+    if isinstance(method, External):
+        return method.name
     if not method._shipped:
         return _class_name(method)
     listed = isinstance(own.get("local_search"), tuple)
@@ -151,6 +154,26 @@ def require_known(methods: Iterable[Algorithm], points: list[GridPoint]) -> None
                 'has it, such as "r-pso-clus" or "adaptive".'
             )
         one_of("setting for these methods", name, known)
+
+
+def require_runnable(
+    methods: dict[str, Algorithm],
+    problems: list[Problem],
+    limits: dict[str, Any],
+    records: list[str],
+) -> None:
+    """Refuse what an external solver cannot do."""
+    faults = {
+        "has no iterations, so it needs max_evaluations. Pass that": not limits["max_evaluations"],
+        "has no iterations in which to stall. Leave stall out": limits["stall"] is not None,
+        "has no state to record. Sweep it apart, and join the tables with pandas.concat": records,
+        "is told of no constraints. Give it a problem with a penalty in their place": any(
+            problem._constraints for problem in problems
+        ),
+    }
+    for name in (name for name, method in methods.items() if isinstance(method, External)):
+        for fault in filter(faults.get, faults):
+            raise ValueError(f"The external solver {name} {fault}.")
 
 
 def require_free_names(records: Iterable[Measure], points: list[GridPoint]) -> None:

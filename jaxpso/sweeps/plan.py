@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpso.loop import Rules
+from jaxpso.methods.external import is_external
 from jaxpso.methods.protocol import TILE, Algorithm
 from jaxpso.methods.records import Measure
 from jaxpso.methods.stages import evaluations, stages_of
@@ -119,7 +120,7 @@ class Plan:
     def choices(self) -> list["ChosenMethods"]:
         """The methods that really run. Some choose theirs by the problem and the budget."""
         found: list[ChosenMethods] = []
-        kinds = ((cell._chooses, needs_tracing(cell, self.records)) for cell in self.cells)
+        kinds = ((c._chooses, is_external(c), needs_tracing(c, self.records)) for c in self.cells)
         for cells in partition(kinds):
             for problems, methods in self._chosen([self.cells[cell] for cell in cells]):
                 found += self._bound(problems, cells, methods)
@@ -150,9 +151,10 @@ class Plan:
             problem, traced = self.problems[problems[alike[0]]], self.traced[problems[alike[0]]]
             hardware = self.hardware if traced else self.hardware.for_host_values()
             bound = bind(methods, self.records, problem, traced, hardware, pad=True)
+            most = None if is_external(methods[0]) else self.iterations
             for same in partition(self.budgets[p] for p in problems[alike]):
                 own = problems[alike][same]
-                pairs = [budgeted(m, self.iterations, self.budgets[own[0]]) for m in bound]
+                pairs = [budgeted(m, most, self.budgets[own[0]]) for m in bound]
                 ready, iterations = zip(*pairs, strict=True)
                 yield ChosenMethods(own, cells, list(ready), np.array(iterations, np.int32))
 
@@ -161,6 +163,7 @@ class Plan:
         states = states.reshape(len(self.problems), len(self.cells), len(self.runs))
         for choice in self.choices:
             hosted = np.array([self.traced[problem] is None for problem in choice.problems])
+            hosted |= is_external(choice.methods[0])
             traced = choice.problems[~hosted]
             counts = self.steady.counts if self.steady else ()
             stepped = _with_one_room(choice.methods, counts) if hosted.any() else []
@@ -227,8 +230,13 @@ class Group:
 
     @property
     def on_host(self) -> bool:
-        """Whether it is one cell on one problem that is called from Python."""
-        return self.plan.traced[self.problems[0]] is None
+        """Whether it is one cell on one problem, of which either is called from Python."""
+        return self.external or self.plan.traced[self.problems[0]] is None
+
+    @property
+    def external(self) -> bool:
+        """Whether its method is an external solver."""
+        return is_external(self.methods[0])
 
     @functools.cached_property
     def evaluations(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxpso.core.checks import warn, whole
 from jaxpso.core.types import Json
 from jaxpso.loop import DEFAULT_ITERATIONS
-from jaxpso.methods.external import is_external
+from jaxpso.methods.external import External, is_external
 from jaxpso.methods.fields import as_searches
 from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import HISTORY, MEASURES, Measure, Recording, read_records
@@ -25,7 +25,7 @@ from jaxpso.runtime.hardware import Devices, Hardware
 from jaxpso.runtime.job import Seed, read_seed
 from jaxpso.runtime.program import Program
 from jaxpso.runtime.signals import raising_on_sigterm
-from jaxpso.storage.code import describe_code, graphs_of, merged_code
+from jaxpso.storage.code import describe_code, describe_solver, graphs_of, merged_code
 from jaxpso.storage.description import describe, difference
 from jaxpso.sweeps.cells import Grid, GridPoint, label_grid, read_grid
 from jaxpso.sweeps.description import (
@@ -51,6 +51,7 @@ from jaxpso.sweeps.inputs import (
     read_problems,
     require_free_names,
     require_known,
+    require_runnable,
 )
 from jaxpso.sweeps.plan import Plan, Steady
 from jaxpso.sweeps.problems import SweptProblem
@@ -166,6 +167,7 @@ class Sweeper:
         """
         objectives = self._objectives if among is None else [self._objectives[i] for i in among]
         cells = make_cells(methods.values(), points)
+        require_runnable(methods, [o.problem for o in objectives], self._limits, self.recorded)
         sweep, newest = self._settle_revisions(self._describe(objectives, methods, points, runs))
         layout = TableLayout([sweep], newest=newest)
         cells = trace_schedules([cells[at] for at in layout.origins.values()], self.hardware)
@@ -222,7 +224,7 @@ class Sweeper:
             for name, value in point.items()
             if callable(value) or as_searches(value)
         }
-        found = {}
+        found = {name: describe_solver(m) for name, m in methods.items() if isinstance(m, External)}
         for name, cells in bound.items():
             code: dict[str, Json] = {}
             for key, point in [(None, {}), *objects.items()]:
@@ -333,7 +335,8 @@ def _starts(plan: Plan, layout: TableLayout) -> dict[str, int]:
 
 def _array_bytes(plan: Plan) -> int:
     """The most memory that a row's optional columns take."""
-    longest = max(int(choice.iterations.max()) for choice in plan.choices)
+    stepped = (choice for choice in plan.choices if not is_external(choice.methods[0]))
+    longest = max((int(choice.iterations.max()) for choice in stepped), default=0)
     sizes = [max(problem.dims for problem in plan.problems)] * ("x" in plan.extras) + [
         longest
     ] * len(plan.records)

@@ -74,13 +74,14 @@ _CACHED_CALLS = 48
 def jit_call(function: Callable[..., PyTree], *args: PyTree, shapes_only: bool = False) -> PyTree:
     """`jax.jit(function)(*args)`, but forgetting old objectives."""
     leaves, structure = jax.tree.flatten(args)
-    jitted = _jitted(function, structure)
-    return jitted.trace(leaves).out_info if shapes_only else jitted(leaves)
+    call = jitted(function, structure)
+    return call.trace(leaves).out_info if shapes_only else call(leaves)
 
 
 @functools.lru_cache(_CACHED_CALLS)
-def _jitted(function: Callable[..., PyTree], structure: PyTreeDef) -> Wrapped:
+def jitted(function: Callable[..., PyTree], structure: PyTreeDef) -> Wrapped:
+    """The same as a function of the leaves of arguments with this structure."""
     return jax.jit(lambda leaves: function(*structure.unflatten(leaves)))
 
 
-TRACE_CACHES.append(_jitted.cache_clear)
+TRACE_CACHES.append(jitted.cache_clear)

@@ -24,8 +24,10 @@ def signs(table: pd.DataFrame) -> np.ndarray:
 
 
 def losses(table: pd.DataFrame) -> pd.Series:
-    """Each run's value, turned so that lower is better. It is +inf unless finite and feasible."""
+    """Each run's value, turned so that lower is better. It is +inf if the run has failed."""
     failed = ~np.isfinite(table["fun"]) | (table.get("violation", 0) > 0)
+    if "status" in table:
+        failed |= table["status"].isin(["error"])
     return (table["fun"].astype(float) * signs(table)).mask(failed, np.inf)
 
 

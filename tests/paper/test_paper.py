@@ -62,7 +62,13 @@ def test_reproduce_writes_every_part(tmp_path, capsys):
     assert page.index("Findings") < page.index("<table>")
     assert "inferred" in page
     assert page.count('src="data:image/png') == len(list(tmp_path.glob("figure-*.png"))) == 2
-    assert pd.read_csv(tmp_path / "table-10.csv")["psolis"].tolist() == [2.005]
+    assert page.count("not its authors&#x27; algorithm") == 2
+    last, first = (pd.read_csv(tmp_path / name) for name in ("table-10.csv", "tables-4-9.csv"))
+    assert last["psolis"].tolist() == [2.005]
+    runs = jaxpso.load([tmp_path / "sweeps" / "psolis-10d"]).groupby("method")["fun"].mean()
+    assert last["interpolation-pso (our runs)"][0] == pytest.approx(runs["interpolation-pso"])
+    runs = jaxpso.load([tmp_path / "sweeps" / "glspso-10d"]).groupby("method")["fun"].mean()
+    assert first["mean_golden_pso"].tolist() == pytest.approx([runs["golden-pso"]] * 2)
     means = pd.read_csv(tmp_path / "checks-means.csv").set_index("variant")
     assert means.loc["centred", "r-pso-clus"] < 1e-9 < means.loc["shifted", "r-pso-clus"]
     assert "lus" in means
