@@ -11,15 +11,15 @@ class Mine(jaxpso.PSO):
 
     chi: float = 0.9
 
-    def velocity(self, context, x, v, p, g):  # noqa: ANN001, ANN201
+    def velocity(self, context, x, v, p, g):
         return self.chi * super().velocity(context, x, v, p, g)
 
 
 runs, budget = (6, 200) if "--quick" in sys.argv else (30, 20_000)  # the budget of a variable
-rivals = ["constriction-pso", "fips", "clpso", "spso-2011", "cso", "de", "l-shade", "jso", "cma-es", "random"]
+swarms = ["r-pso-clus", "constriction-pso", "fips", "clpso", "spso-2011", "cso"]
 table = jaxpso.sweep(
     jaxpso.suite("cec2022", 10),
-    [Mine(), "r-pso-clus", "auto", *rivals],
+    [Mine(), *swarms, "de", "l-shade", "jso", "cma-es", "random", "auto"],
     runs=runs,
     max_evaluations=lambda problem: budget * problem.dims,
     target="threshold",

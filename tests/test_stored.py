@@ -277,6 +277,27 @@ def test_a_stored_sweep_still_knows_its_method_from_an_edited_one(tmp_path):
         own_sweep(shutil.copytree(DATA / "sweep-4", tmp_path / "sweep"), Comma())
 
 
+def stepping(fun, bounds, max_evaluations, seed):
+    fun(np.linspace(*bounds.T, max_evaluations))
+
+
+def study_sweep(out, runs=1):
+    methods = {"jso": jaxpso.preset("jso", particles=8), "line": jaxpso.external(stepping)}
+    limits = {"max_evaluations": lambda problem: 20 * problem.dims, "target": "threshold"}
+    return jaxpso.sweep(BOOTH, methods, runs=runs, history=True, out=out, **limits)
+
+
+@pytest.mark.slow
+def test_a_stored_study_keeps_its_uneven_histories_and_grows(tmp_path, computed):
+    folder = shutil.copytree(DATA / "sweep-4-study", tmp_path / "study")
+    stored = jaxpso.load(folder)
+    assert stored["history_nfev"][0].tolist() == [8, 15, 22, 28, 33, 38]
+    assert stored["history_nfev"][1][-1] == stored["nfev"][1] == 40
+    grown = study_sweep(folder, runs=2)
+    assert len(computed) == 1
+    assert grown["fun"][::2].tolist() == stored["fun"].tolist()
+
+
 def unpickled(name):
     return pickle.loads((DATA / f"{name}-1.pickle").read_bytes())
 

@@ -54,13 +54,13 @@ def method_names(table: pd.DataFrame) -> pd.Series:
     """For each row of a table that has been read, its method with the settings that vary."""
     settings = setting_columns(table)
     cells = table[settings].drop_duplicates()
-    varies = cells.groupby("method").transform(lambda own: own.nunique(dropna=False) > 1)
+    varies = cells.groupby("method").nunique(dropna=False) > 1
     names = []
-    for at, (method, *values) in zip(cells.index, cells.itertuples(index=False), strict=True):
+    for method, *values in cells.itertuples(index=False):
         own = [
             f"{name}={value:.12g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in zip(settings[1:], values, strict=True)
-            if varies.loc[at, name] and not pd.isna(value)
+            if varies.loc[method, name] and not pd.isna(value)
         ]
         names.append(f"{method}({', '.join(own)})" if own else method)
     return pd.Series(np.array(names, object)[numbered(table, settings)], table.index)

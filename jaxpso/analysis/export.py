@@ -68,8 +68,8 @@ def export(table: pd.DataFrame, folder: str | os.PathLike[str], format: str = "c
         p for own in places.values() for p in own.glob(_INDEXES[format]) if p not in files
     ):
         raise FileExistsError(
-            f"{stale} is not part of this table, and a reader would mix the two. Remove its folder, "
-            "or export to another."
+            f"{stale} is not part of this table, and a reader would mix the two. Remove its "
+            "folder, or export to another."
         )
     for path, text in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -90,7 +90,7 @@ def _free_place(root: Path, method: str, taken: dict[str, Path]) -> Path:
 def _logged(table: pd.DataFrame) -> Iterator[Logged]:
     names = table["problem"].astype(str)
     parts = names.str.extract(f"^{_NUMBERED.pattern}$")
-    function, instance = parts[0].fillna(names), parts[2].fillna(1).astype(int)
+    function, instance = parts[0].fillna(names), parts[2].fillna("1").astype(int)
     number = parts[1].astype(float)
     if number.hasnans or number.nunique() < function.nunique():
         number = pd.Series(pd.factorize(function)[0] + 1)

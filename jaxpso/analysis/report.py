@@ -204,8 +204,8 @@ def _study(page: Page, table: pd.DataFrame, ranking: pd.DataFrame) -> None:
         results = tabulate(rows, against)
         page.text(
             "Means and standard deviations of the error, or of the value where the optimum is "
-            f"unknown. A + says that {against} is better, and a - that it is worse, by the rank-sum "
-            "test with Holm's correction. Errors below 1e-8 count as 0."
+            f"unknown. A + says that {against} is better, and a - that it is worse, by the "
+            "rank-sum test with Holm's correction. Errors below 1e-8 count as 0."
         )
         page.table("results", results._texts().set_axis(["problem ", *results.means], axis=1))
         if len(best) >= FEWEST_METHODS and len(results.means.dropna()) >= FEWEST_PROBLEMS:

@@ -83,7 +83,7 @@ class Tabulation:
         """The headings, a row for each problem, and the counts of the signs."""
         methods = list(self.means.columns)
         yield ["problem", *map(escape, methods)]
-        signs = self.signs.reindex(columns=methods).fillna("")
+        signs = self.signs.reindex(columns=methods, fill_value="")
         cells = (frame.to_numpy() for frame in (self.means, self.stds, signs, self._best))
         for problem, *row in zip(self.means.index, *cells, strict=True):
             texts = [escape(problem_name(*problem) if isinstance(problem, tuple) else str(problem))]

@@ -154,9 +154,9 @@ def reproduce(
         page.heading("Table 10: against PSOlis, at an assumed set-up")
         page.text(
             "The first three columns of figures are the paper's, whose set-up is unknown. Our runs "
-            f"assume {ASSUMED_DIMS} dimensions, {SHORT_RUN} iterations and the usual boxes, so they "
-            "need not agree. PSOlis was not run: interpolation-pso is our own reading of its name, "
-            "and not its authors' algorithm."
+            f"assume {ASSUMED_DIMS} dimensions, {SHORT_RUN} iterations and the usual boxes, so "
+            "they need not agree. PSOlis was not run: interpolation-pso is our own reading of its "
+            "name, and not its authors' algorithm."
         )
         page.table("table-10", against_psolis(runs["psolis"], selection.cells(10, 10)))
 

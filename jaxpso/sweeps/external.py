@@ -84,7 +84,7 @@ class CountedFunction:
             if not self.history or values[place] < self.history[-1]:
                 self.x = x[place]
                 self.history.append(values[place])
-                self.spent.append(self.nfev + place + 1)
+                self.spent.append(self.nfev + int(place) + 1)
         self.nfev += len(x)
         if self.history[-1] <= self._target or self.nfev == self._budget:
             self.status = "target" if self.history[-1] <= self._target else "budget"

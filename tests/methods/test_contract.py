@@ -136,6 +136,9 @@ TUNED = {
     "lus": {"gamma": (1.0, 5.0)},
 }
 TUNED |= {"memetic": {"particles": [4, 8]}, "own algorithm": {"decay": (0.1, 1.0)}}
+TUNED |= {"clpso": {"c": (1.0, 2.0)}, "cso": {"phi": (0.0, 0.2)}, "de": {"f": (0.3, 0.9)}}
+TUNED |= {"l-shade": {"p": (0.1, 0.4)}, "random": {"particles": range(8, 17, 8)}}
+TUNED |= {"spso-2011": {"w": (0.5, 0.8)}, "jso": {"p": (0.1, 0.4)}, "cma-es": {"sigma": (0.1, 0.5)}}
 
 
 @pytest.mark.slow
