@@ -37,7 +37,7 @@ html_copy_source = False
 SIDEBAR = {
     "Solving": ["docs/guide", "docs/fitting", "docs/pareto", "docs/examples", "docs/trust"],
     "Methods": ["docs/auto", "docs/width", "docs/adaptive", "docs/algorithm"],
-    "Experiments": ["docs/own", "docs/sweeps", "docs/tuning", "docs/analysis"],
+    "Experiments": ["docs/own", "docs/studies", "docs/sweeps", "docs/tuning", "docs/analysis"],
     "Reference": ["docs/api", "docs/reference/index", "docs/stored", "docs/performance"],
     "Development": ["CONTRIBUTING", "docs/architecture"],
 }

@@ -7,14 +7,18 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxpso
 from jaxpso.core.draws import Draws
+from jaxpso.methods.presets import PRESETS
 from jaxpso.methods.stages import in_precision
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 BOX = [(-5, 5)] * 3
+# The names of all presets, where the rivals are left to the full suite.
+EVERY_PRESET = [pytest.param(n, marks=[pytest.mark.slow] * m._custom) for n, m in PRESETS.items()]
 
 
 def sphere(x):

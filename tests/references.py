@@ -1,7 +1,7 @@
 """Independent versions of the rivals, as solvers for `external`.
 
-The swarms are plain NumPy loops that share no code with jaxpso. The others are SciPy's, pycma's and
-minionpy's.
+The swarms and L-SHADE are plain NumPy loops that share no code with jaxpso. The others are SciPy's,
+pycma's and minionpy's.
 """
 
 import itertools
@@ -96,6 +96,34 @@ def cso(fun, bounds, max_evaluations, seed):
         s.v[lost], s.fp[lost] = np.where(free == s.x[lost], v, 0), fun(s.x[lost])
 
 
+def l_shade(fun, bounds, max_evaluations, seed):
+    """The paper's Algorithms 1 and 2."""
+    rng, (low, high), dims = np.random.default_rng(seed), bounds.T, len(bounds)
+    x = rng.uniform(low, high, (18 * dims, dims))
+    fx, archive, spent, k, m_f, m_cr = fun(x), x[:0], len(x), 0, np.full(6, 0.5), np.full(6, 0.5)
+    while True:
+        n, i, r = len(x), np.arange(len(x)), rng.integers(6, size=len(x))
+        cr, f = np.nan_to_num(rng.normal(m_cr[r], 0.1)).clip(0, 1), np.zeros(n)
+        while (f <= 0).any():
+            f = np.where(f > 0, f, m_f[r] + 0.1 * rng.standard_cauchy(n)).clip(max=1)
+        best = fx.argsort()[rng.integers(max(2, round(0.11 * n)), size=n)]
+        r1, r2, both = (i + rng.integers(1, n, n)) % n, i, np.vstack([x, archive])
+        while (clash := (r2 == i) | (r2 == r1)).any():
+            r2 = np.where(clash, rng.integers(len(both), size=n), r2)
+        v = x + f[:, None] * (x[best] - x + x[r1] - both[r2])
+        v = np.where(v < low, (low + x) / 2, np.where(v > high, (high + x) / 2, v))
+        taken = rng.random(x.shape) < cr[:, None]
+        taken[i, rng.integers(dims, size=n)] = True
+        fu = fun(u := np.where(taken, v, x))
+        if (won := fu < fx).any():
+            w, f, cr, archive = (fx - fu)[won], f[won], cr[won], np.vstack([archive, x[won]])
+            m_cr[k] = np.nan if np.isnan(m_cr[k]) or not cr.any() else w @ cr**2 / (w @ cr)
+            m_f[k], k = w @ f**2 / (w @ f), (k + 1) % 6
+        x, fx, spent = np.where((fu <= fx)[:, None], u, x), np.minimum(fu, fx), spent + n
+        kept = fx.argsort()[: round(18 * dims + (4 - 18 * dims) * spent / max_evaluations)]
+        x, fx, archive = x[kept], fx[kept], rng.permutation(archive)[: round(2.6 * len(kept))]
+
+
 def random(fun, bounds, max_evaluations, seed):
     fun(np.random.default_rng(seed).uniform(*bounds.T, (max_evaluations, len(bounds))))
 
@@ -121,17 +149,11 @@ def cma_es(fun, bounds, max_evaluations, seed):
         es.tell(points := es.ask(), fun(points).tolist())
 
 
-def minion(name):
-    def solver(fun, bounds, max_evaluations, seed):
-        import minionpy
+def jso(fun, bounds, max_evaluations, seed):
+    import minionpy
 
-        def batch(points):
-            return fun(points).tolist()
-
-        pairs = list(map(tuple, bounds))
-        minionpy.Minimizer(batch, pairs, algo=name, maxevals=max_evaluations, seed=seed).optimize()
-
-    return solver
+    options = {"algo": "jSO", "maxevals": max_evaluations, "seed": seed}
+    minionpy.Minimizer(lambda x: fun(x).tolist(), list(map(tuple, bounds)), **options).optimize()
 
 
 SOLVERS = {
@@ -141,8 +163,8 @@ SOLVERS = {
     "spso-2011": spso_2011,
     "cso": cso,
     "de": de,
-    "l-shade": minion("LSHADE"),
-    "jso": minion("jSO"),
+    "l-shade": l_shade,
+    "jso": jso,
     "cma-es": cma_es,
     "random": random,
 }

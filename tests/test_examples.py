@@ -79,6 +79,19 @@ def test_clus_in_scipy_de():
     assert few_helped < 1e-3 < 1 < few_alone
 
 
+@pytest.mark.slow
+def test_study(tmp_path, monkeypatch):
+    """Each method compiles for seconds, so the first three stand for all."""
+    pytest.importorskip("minionpy")
+    sweep = jaxpso.sweep
+    monkeypatch.setattr(jaxpso, "sweep", lambda p, methods, **rest: sweep(p, methods[:3], **rest))
+    monkeypatch.setattr("sys.argv", ["study.py", "--quick"])
+    monkeypatch.chdir(tmp_path)
+    assert example("study")["results"].signs.shape == (12, 2)
+    assert {"results.tex", "ranks.png", "errors.png"} < {path.name for path in tmp_path.iterdir()}
+    assert len((ROOT / "examples" / "study.py").read_text().splitlines()) < 40
+
+
 def samples(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 

@@ -178,7 +178,7 @@ def test_format_1_still_loads_and_resumes(tmp_path):
 
     again, seen = resume()
     # Format 1 did not store the optimum.
-    pd.testing.assert_frame_equal(again.drop(columns="optimum"), table, check_exact=True)
+    pd.testing.assert_frame_equal(again.drop(columns=["error", "optimum"]), table, check_exact=True)
     assert len(seen) <= CHECKS
 
     lost = min(out.glob("*.parquet"))

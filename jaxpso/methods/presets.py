@@ -14,7 +14,7 @@ from jaxpso.methods.rivals.clpso import CLPSO
 from jaxpso.methods.rivals.cma_es import CMAES
 from jaxpso.methods.rivals.constriction import ConstrictionPSO
 from jaxpso.methods.rivals.cso import CSO
-from jaxpso.methods.rivals.de import DifferentialEvolution
+from jaxpso.methods.rivals.de import DE
 from jaxpso.methods.rivals.fips import FIPS
 from jaxpso.methods.rivals.golden import GoldenSection
 from jaxpso.methods.rivals.interpolation import Interpolation
@@ -38,7 +38,7 @@ PRESETS: dict[str, Algorithm] = {
     "clpso": CLPSO(),
     "spso-2011": SPSO2011(),
     "cso": CSO(),
-    "de": DifferentialEvolution(),
+    "de": DE(),
     "l-shade": LSHADE(),
     "jso": JSO(),
     "cma-es": CMAES(),

@@ -191,10 +191,10 @@ def test_cocopp_reads_the_export_and_finds_the_same_ert(tmp_path):
     code = """
     import cocopp
     found = cocopp.load(sys.argv[2])
-    print(json.dumps({d.funcId: [d.dim, d.nbRuns(), *d.detERT([55, 2, 0.9])] for d in found}))
+    print(json.dumps({d.funcId: [d.dim, d.nbRuns(), *d.detERT([100, 10, 1])] for d in found}))
     """
     found = json.loads(run_python(OFFLINE + code, tmp_path, second).splitlines()[-1])
-    ours = jaxpso.ert(table[table["method"] == "a b"], [55, 2, 0.9])["ert"].to_numpy()
+    ours = jaxpso.ert(table[table["method"] == "a b"], [100, 10, 1])["ert"].to_numpy()
     assert list(found) == ["3", "4"]
     np.testing.assert_allclose(list(found.values()), np.c_[[[10, 6]] * 2, ours.reshape(2, 3)])
 

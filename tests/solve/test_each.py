@@ -1,12 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, bowl
+from helpers import BOX, EVERY_PRESET, bowl
 from scipy.optimize import LinearConstraint
 
 import jaxpso
 from jaxpso import each
-from jaxpso.methods.presets import PRESETS
 from jaxpso.runtime.program import Program
 
 CENTRES = np.random.default_rng(0).uniform(-4, 4, (5, 3))
@@ -17,7 +16,7 @@ def solve(centres, fun=bowl, bounds=BOX, **options):
     return jaxpso.minimize(fun, bounds, args=(centres,), **OPTIONS | options)
 
 
-@pytest.mark.parametrize("method", PRESETS)
+@pytest.mark.parametrize("method", EVERY_PRESET)
 @pytest.mark.slow
 def test_a_problem_gets_the_answer_that_it_would_alone(method):
     options = {"method": method, "runs": 2, "iterations": 4}

@@ -2,12 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, bowl, run_python, sphere
+from helpers import BOX, EVERY_PRESET, bowl, run_python, sphere
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.methods.presets import PRESETS
 
 
 def tilted(x, slope, root):
@@ -15,7 +14,7 @@ def tilted(x, slope, root):
     return slope * jnp.sum(x) + jnp.where(root == 0, 0, root * jnp.sum(jnp.sqrt(x)))
 
 
-@pytest.mark.parametrize("method", PRESETS)
+@pytest.mark.parametrize("method", EVERY_PRESET)
 class TestEveryMethod:
     def solve(self, method, bounds, slope, root):
         options = {"method": method, "iterations": 600, "runs": 20}
@@ -25,15 +24,22 @@ class TestEveryMethod:
         """Every run must arrive. LUS, as published, need not: see `test_lus.py`."""
         return values.min() if method == "lus" else values.max()
 
+    def reach(self, method):
+        """24,000 uniform points all miss the last 0.25 of that corner once in 1,800 runs."""
+        return 0.25 if method == "random" else 0.01
+
     def test_an_optimum_in_a_corner(self, method):
         runs = self.solve(method, [(10, 20)] * 2, 1.0, 0.0).runs
         assert runs.success.all()
-        assert 20 <= runs.fun.min() <= self.ends(method, runs.fun) < 20.01
+        assert 20 <= runs.fun.min() <= self.ends(method, runs.fun) < 20 + self.reach(method)
         assert runs.fun == pytest.approx(runs.x.sum(axis=1))
 
     def test_nan_ranks_worst(self, method):
         values = self.solve(method, [(-1, 1)] * 2, 0.0, 1.0).runs.fun
         assert (values >= 0).all()
+        if method == "cma-es":  # Without restarts, it may never leave a region that has no values.
+            values = values[np.isfinite(values)]
+            assert len(values) >= 15
         assert self.ends(method, values) < 0.3
 
     @pytest.mark.parametrize("value", [np.nan, np.inf])

@@ -129,7 +129,7 @@ DEFINITIONS = {2017: _2017, 2022: _2022}
 SIZES = {2017: (2, 10, 20, 30, 50, 100), 2022: (2, 10, 20)}
 
 
-class Part(NamedTuple):
+class Term(NamedTuple):
     """A basic function of `length` coordinates from `start` on, in the rows of a `matrix`."""
 
     function: Basic
@@ -138,19 +138,19 @@ class Part(NamedTuple):
     length: int
 
 
-def parts_of(component: Component, matrix: int, dims: int) -> list[Part]:
+def parts_of(component: Component, matrix: int, dims: int) -> list[Term]:
     """The terms of a component, whose coordinates come from this matrix.
 
     Lunacek's function on its own takes the next matrix for its ripples. In the code of a hybrid,
     Schaffer's F7 reads the first coordinates, whichever are its own.
     """
     if not isinstance(hybrid := component.function, tuple):
-        ripples = [Part(f.lunacek_ripples, matrix + 1, 0, dims)] * (hybrid is f.lunacek_funnels)
-        return [Part(hybrid, matrix, 0, dims), *ripples]
+        ripples = [Term(f.lunacek_ripples, matrix + 1, 0, dims)] * (hybrid is f.lunacek_funnels)
+        return [Term(hybrid, matrix, 0, dims), *ripples]
     parts, start = [], 0
     for function, tenths in hybrid:
         length = tenths * dims // 10
-        parts.append(Part(function, matrix, 0 if function is f.schaffer_f7 else start, length))
-        parts += [Part(f.lunacek_ripples, matrix, start, length)] * (function is f.lunacek_funnels)
+        parts.append(Term(function, matrix, 0 if function is f.schaffer_f7 else start, length))
+        parts += [Term(f.lunacek_ripples, matrix, start, length)] * (function is f.lunacek_funnels)
         start += length
     return parts

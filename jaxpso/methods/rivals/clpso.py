@@ -12,6 +12,7 @@ from jaxpso.methods.rivals.common import (
     Population,
     another,
     fly,
+    places,
 )
 
 # The paper's inertia at the start and at the end, and its velocity limit as a share of the width.
@@ -45,10 +46,10 @@ class CLPSO(Population):
         """The particle itself, or with its learning probability the better of two others."""
         n, shape = self.particles, personal.x.shape
         chance = 0.05 + 0.45 * np.expm1(10 * np.arange(n)[:, None] / (n - 1)) / np.expm1(10)
-        learns = context.uniform("learns", shape) < chance
-        forced = context.integers("forced", (n, 1), context.dims) == jnp.arange(context.dims)
+        learns = context.uniform("learns", shape) < chance.astype(personal.x.dtype)
+        forced = context.integers("forced", (n, 1), context.dims) == places(context.dims)
         learns |= forced & ~learns.any(axis=1, keepdims=True)
-        own = jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32)[:, None], shape)
+        own = jnp.broadcast_to(places(n)[:, None], shape)
         a = another(context, "a", n, own)
         b, ranks = another(context, "b", n, own, a), personal.ranks()
         return jnp.where(learns, jnp.where(ranks[a] < ranks[b], a, b), own)

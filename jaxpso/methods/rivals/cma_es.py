@@ -18,7 +18,7 @@ from jaxpso.methods.rivals.common import (
 product = functools.partial(jnp.matmul, precision="highest")
 
 
-class Strategy(NamedTuple):
+class Parameters(NamedTuple):
     """The weights and the learning rates of the tutorial's Table 1."""
 
     mu: int
@@ -31,7 +31,7 @@ class Strategy(NamedTuple):
     c_mu: float
 
     @classmethod
-    def of(cls, samples: int, n: int) -> "Strategy":
+    def of(cls, samples: int, n: int) -> "Parameters":
         mu, w = samples // 2, math.log((samples + 1) / 2) - np.log(np.arange(1, samples + 1))
         mu_eff, mu_eff_minus = (float(a.sum() ** 2 / (a**2).sum()) for a in (w[:mu], w[mu:]))
         c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
@@ -90,7 +90,7 @@ class CMAES(Algorithm):
 
     def tell(self, context: Context, state: Distribution, points: Points) -> Distribution:
         n, (z, y) = context.dims, self.steps(context, state)
-        _, weights, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Strategy.of(len(z), n)
+        _, weights, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Parameters.of(len(z), n)
         w = jnp.asarray(weights, y.dtype)[points.ranks()]
         y_w, z_w = product(jnp.maximum(w, 0), y), product(jnp.maximum(w, 0), z)
         mean = state.mean + state.sigma * context.width * y_w

@@ -57,10 +57,15 @@ def fly(context: Context, x: Array, v: Array, bounce: float = 0.0) -> tuple[Arra
     return jnp.clip(x + v, context.lower, context.upper), jnp.where(outside, bounce * v, v)
 
 
-def put(points: Points, places: Array, new: Points) -> Points:
+def places(count: int) -> Array:
+    """The positions of so many members, in the type that draws have."""
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def put(points: Points, at: Array, new: Points) -> Points:
     """The points, with new ones at these places."""
     pairs = zip(points, new, strict=True)
-    return Points(*(None if old is None else old.at[places].set(a) for old, a in pairs))
+    return Points(*(None if old is None else old.at[at].set(a) for old, a in pairs))
 
 
 def another(context: Context, name: str, n: Array | int, *taken: Array) -> Array:
@@ -72,11 +77,11 @@ def another(context: Context, name: str, n: Array | int, *taken: Array) -> Array
         rising.append(position)
     drawn = context.integers(name, rising[0].shape, n - len(taken))
     for position in rising:
-        drawn += drawn >= position
+        drawn = jnp.where(drawn >= position, drawn + 1, drawn)
     return drawn
 
 
 def binomial_crossover(context: Context, x: Array, mutant: Array, rate: Array | float) -> Array:
     """Each coordinate comes from the mutant with this chance, and a random one always does."""
-    forced = context.integers("j_rand", (len(x), 1), context.dims) == jnp.arange(context.dims)
+    forced = context.integers("j_rand", (len(x), 1), context.dims) == places(context.dims)
     return jnp.where(forced | (context.uniform("crossover", x.shape) < rate), mutant, x)

@@ -8,6 +8,7 @@ from jaxpso.methods.protocol import Context, Swarm
 from jaxpso.methods.rivals.common import (
     Population,
     fly,
+    places,
     put,
 )
 
@@ -24,11 +25,14 @@ class CSO(Population):
     fewest = 2
 
     def init(self, context: Context, points: Points) -> Swarm:
-        return super().init(context, points)._replace(memory=jnp.arange(self.particles // 2))
+        return super().init(context, points)._replace(memory=places(self.particles // 2))
 
     def ask(self, context: Context, swarm: Swarm) -> tuple[Array, Swarm]:
         swarm, pairs = self.informed(swarm), self.particles // 2
-        members, order = swarm.personal, jnp.argsort(context.uniform("pairs", self.particles))
+        members, order = (
+            swarm.personal,
+            jnp.argsort(context.uniform("pairs", self.particles)).astype(jnp.int32),
+        )
         a, b = order[:pairs], order[-pairs:]
         a_wins = members.take(a).beats(members.take(b))
         winners, losers = jnp.where(a_wins, a, b), jnp.where(a_wins, b, a)

@@ -9,10 +9,11 @@ from jaxpso.methods.rivals.common import (
     Population,
     another,
     binomial_crossover,
+    places,
 )
 
 
-class DifferentialEvolution(Population):
+class DE(Population):
     """Each member is crossed with `a + f (b - c)`, for three other members.
 
     As in SciPy, a coordinate that leaves the box is drawn anew, and a trial wins a tie. There are
@@ -31,7 +32,7 @@ class DifferentialEvolution(Population):
     def ask(self, context: Context, swarm: Swarm) -> tuple[Array, Swarm]:
         swarm = self.informed(swarm)
         x = swarm.personal.x
-        n, i = len(x), jnp.arange(len(x), dtype=jnp.int32)
+        n, i = len(x), places(len(x))
         a = another(context, "a", n, i)
         b = another(context, "b", n, i, a)
         c = another(context, "c", n, i, a, b)

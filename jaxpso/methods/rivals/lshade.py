@@ -11,6 +11,7 @@ from jaxpso.methods.protocol import Algorithm, Context
 from jaxpso.methods.rivals.common import (
     another,
     binomial_crossover,
+    places,
     require_particles,
 )
 
@@ -88,10 +89,10 @@ class LSHADE(Algorithm):
 
     def ask(self, context: Context, state: Generation) -> tuple[Array, Generation]:
         x, n = state.members.x, context.particles
-        i, (p, weight) = jnp.arange(len(x), dtype=jnp.int32), self.greed(context)
+        i, (p, weight) = places(len(x)), self.greed(context)
         f, cr = self.control(context, state.m_f, state.m_cr)
         archived = jnp.minimum(state.archived, self.room(context))
-        best = context.integers("pbest", len(x), jnp.maximum(2, jnp.round(p * n)))
+        best = context.integers("pbest", len(x), jnp.maximum(2, jnp.round(p * n.astype(x.dtype))))
         r1 = another(context, "r1", n, i)
         r2 = another(context, "r2", n + archived, i, r1)
         x2 = jnp.where((r2 < n)[:, None], x[r2], state.archive[r2 - n])
@@ -103,7 +104,7 @@ class LSHADE(Algorithm):
 
     def room(self, context: Context) -> Array:
         """The size of the archive, which shrinks with the population."""
-        return jnp.round(self.archive_rate * context.particles).astype(jnp.int32)
+        return jnp.round(self.archive_rate * context.particles.astype(float)).astype(jnp.int32)
 
     def tell(self, context: Context, state: Generation, points: Points) -> Generation:
         parents, success = state.members, points.beats(state.members)
@@ -118,11 +119,11 @@ class LSHADE(Algorithm):
         mean_cr = (weights * cr**2).sum() / (weights * cr).sum()
         terminal = (state.m_cr[k] == TERMINAL) | ((weights * cr).max() == 0)
         new_cr = jnp.where(terminal, TERMINAL, self.remembered(state.m_cr[k], mean_cr))
-        replaced = (jnp.arange(self.memory_size) == k) & (weights.max() > 0)
+        replaced = (places(self.memory_size) == k) & (weights.max() > 0)
         return state._replace(
             m_f=jnp.where(replaced, self.remembered(state.m_f[k], mean_f), state.m_f),
             m_cr=jnp.where(replaced, new_cr, state.m_cr),
-            k=(k + replaced.any()) % self.memory_size,
+            k=jnp.where(replaced.any(), (k + 1) % self.memory_size, k),
         )
 
     def remembered(self, old: Array, mean: Array) -> Array:
@@ -131,11 +132,11 @@ class LSHADE(Algorithm):
 
     def store(self, context: Context, state: Generation, success: Array) -> Generation:
         """The parents that lost go into the archive. Once it is full, they replace random ones."""
-        i, room, beyond = jnp.arange(len(success)), self.room(context), len(state.archive)
-        free = state.archived + jnp.cumsum(success) - 1
+        i, room, beyond = places(len(success)), self.room(context), len(state.archive)
+        free = state.archived + jnp.cumsum(success, dtype=jnp.int32) - 1
         slots = jnp.where(free < room, free, context.integers("slot", len(i), jnp.maximum(room, 1)))
         slots = jnp.where(success, slots, beyond)
-        last = jnp.full(beyond, -1).at[slots].max(i, mode="drop")
+        last = jnp.full(beyond, -1, jnp.int32).at[slots].max(i, mode="drop")
         archive = jnp.where((last >= 0)[:, None], state.members.x[last], state.archive)
         return state._replace(archive=archive, archived=jnp.minimum(free[-1] + 1, room))
 
@@ -143,9 +144,7 @@ class LSHADE(Algorithm):
 def in_order(points: Points) -> Points:
     """The points from the best to the worst. Equals keep their order."""
     ranks = points.ranks()
-    return points.take(
-        jnp.zeros_like(ranks).at[ranks].set(jnp.arange(len(ranks), dtype=ranks.dtype))
-    )
+    return points.take(jnp.zeros_like(ranks).at[ranks].set(places(len(ranks))))
 
 
 def improvements(parents: Points, trials: Points) -> Array:

@@ -8,6 +8,7 @@ from jaxpso.methods.protocol import Context, Swarm
 from jaxpso.methods.rivals.common import (
     Population,
     fly,
+    places,
 )
 
 # At a wall, the paper multiplies the velocity by this.
@@ -34,10 +35,10 @@ class SPSO2011(Population):
         return context.integers("links", (self.particles, self.informants), self.particles)
 
     def ask(self, context: Context, swarm: Swarm) -> tuple[Array, Swarm]:
-        swarm, own = self.informed(swarm), jnp.arange(self.particles)
+        swarm, own = self.informed(swarm), places(self.particles)
         x, p, ranks = swarm.position, swarm.personal.x, swarm.personal.ranks()
         informs = (own[:, None] == own) | (swarm.memory[:, :, None] == own).any(axis=1)
-        best = jnp.where(informs, ranks[:, None], self.particles).argmin(axis=0)
+        best = jnp.where(informs, ranks[:, None], self.particles).argmin(axis=0).astype(own.dtype)
         pull = jnp.where((best == own)[:, None], (p - x) / 2, (p + p[best] - 2 * x) / 3)
         gravity = x + self.c * pull
 
