@@ -1,4 +1,4 @@
-"""Seeded calls whose outcomes are recorded in `tests/data` by `scripts/record_golden.py`.
+"""Seeded calls whose outcomes are recorded in `tests/data` by `scripts/project/record_golden.py`.
 
 `PROMISED` calls must give the same outcome in every release. `CURRENT` calls may be recorded anew
 when their search is improved on purpose, and never to get a mere rearrangement through.

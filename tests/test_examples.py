@@ -113,7 +113,7 @@ def test_the_commands_and_paths_in_the_docs_exist(page):
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-    for script in re.findall(r"(?:scripts|examples)/\w+\.\w+", text):
+    for script in re.findall(r"(?:scripts|examples)/[\w/]+\.\w+", text):
         assert (ROOT / script).exists(), script
 
 

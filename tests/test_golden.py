@@ -22,7 +22,7 @@ def test_a_promised_run_never_changes(name):
 
 @pytest.mark.parametrize("name", names(golden.CURRENT))
 def test_a_search_changes_only_on_purpose(name):
-    """After an improvement, run `python scripts/record_golden.py --again NAME`."""
+    """After an improvement, run `python scripts/project/record_golden.py --again NAME`."""
     golden.assert_as_recorded(golden.CURRENT[name](), "current", name)
 
 

@@ -251,7 +251,10 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: Axes | None 
         raise TypeError(f"plot.front takes what pareto returns, not a {type(front).__name__}.")
     tables, count = front.fun if isinstance(front.fun, list) else [front.fun], len(front.maximize)
     if labels is None:
-        labels = [f"fun[{i}]" + " (maximized)" * up for i, up in enumerate(front.maximize)]
+        labels = [
+            drawing.plain(name) + " (maximized)" * up
+            for name, up in zip(front._labels, front.maximize, strict=True)
+        ]
     if isinstance(labels, str) or len(labels) != count:
         raise ValueError(f"labels must name each of the {count} objectives, not {labels!r}.")
     if len(tables) > _MOST_PROBLEMS:

@@ -21,7 +21,7 @@ from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve, pytree, static
 from jaxpso.core.types import PyTree
 from jaxpso.methods.fields import Configurable, local_searches
-from jaxpso.problems.problem import Details, Objective, Problem
+from jaxpso.problems.problem import SHARED, Details, Objective, Problem
 
 # A number of evaluations. It is traced where a sweep lets settings share a program.
 Count: TypeAlias = int | Array
@@ -172,6 +172,7 @@ class Stage(NamedTuple):
         search: Its place among the local searches, if it is one.
         custom: Whether its method has code of the user's, which is not taken on trust.
         shrinking: Its method, if that has a population that shrinks.
+        rescores: Whether its state is the run's best point and the method's state together.
     """
 
     name: str
@@ -185,6 +186,7 @@ class Stage(NamedTuple):
     search: int | None = None
     custom: bool = False
     shrinking: Any = None
+    rescores: bool = False
 
 
 class Counted(NamedTuple):
@@ -199,13 +201,14 @@ class Situation(NamedTuple):
 
     `max_evaluations` is None if the run has no such budget, and may then be extended at will.
     `differentiable()` finds out whether JAX can give slopes; on the host it cannot. `starts` is
-    the number of points in `x0`.
+    the number of points in `x0`, and `workers` that of the processes which evaluate points.
     """
 
     problem: Problem
     max_evaluations: int | None
     differentiable: Callable[[], bool]
     starts: int = 0
+    workers: int | None = None
 
 
 class Binding(NamedTuple):
@@ -271,6 +274,8 @@ class Algorithm(Configurable):
     # evaluated, and the evaluations of the budget, or None if that is one of iterations.
     _lifetimes: ClassVar[Any] = None
     _budget: ClassVar[Any] = None
+    # Whether each iteration begins by evaluating the points in its state again, on new data.
+    _rescores: ClassVar[bool] = False
     # Whether its particles move one after another.
     _immediate: ClassVar[bool] = False
 
@@ -305,8 +310,9 @@ class Algorithm(Configurable):
 
     @property
     def _custom(self) -> bool:
-        """Whether any of its code is written as a user's is, on the public protocol alone."""
-        return not all(getattr(part, "_builtin", False) for part in (self, *local_searches(self)))
+        """Whether it is traced and checked, as a user's code is. Its sizes are then found so."""
+        parts = self, *local_searches(self)
+        return self._rescores or not all(getattr(part, "_builtin", False) for part in parts)
 
     @property
     def _listed(self) -> bool:
@@ -343,11 +349,12 @@ class Algorithm(Configurable):
 
     def _choose(self, situation: Situation) -> "Algorithm":
         """The method to run here. It may rest on shapes and structure, but on no traced number."""
+        method = evolve(self, _rescores=True) if situation.problem.stochastic == SHARED else self
         if self.particles is not None:
-            return self
+            return method
         size = self.particles_for(situation.problem.dims)
         return evolve(
-            self, particles=whole(f"{type(self).__name__}.particles_for", size), _sized=True
+            method, particles=whole(f"{type(self).__name__}.particles_for", size), _sized=True
         )
 
     def _prepared(self, problem: Objective) -> Self:
@@ -372,6 +379,10 @@ class Algorithm(Configurable):
         Unless a method defines this, `best` has already been compared with every point.
         """
         return best
+
+    def _rescored(self, context: Context, state: Any, fresh: Any) -> Any:
+        """With `_rescores`, the state, given a `fresh` copy whose points have new scores."""
+        return fresh
 
     def _converged(self, state: Any) -> Array | None:
         """Whether the run should end, if the method ever says so."""

@@ -13,7 +13,7 @@ from jaxpso.core.boundary import clamp
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import evolve, is_traced, largest_of_runs
 from jaxpso.core.types import PyTree
-from jaxpso.methods import guard, searches, shrinking
+from jaxpso.methods import guard, rescoring, searches, shrinking
 from jaxpso.methods.protocol import Algorithm, Context, Count, Counted, Stage, overrides
 from jaxpso.problems.evaluation import evaluate, evaluate_first
 from jaxpso.problems.problem import Details, Problem, cast
@@ -57,6 +57,7 @@ def stages_of(method: Algorithm, ahead: bool) -> tuple[Stage, ...]:
         stages = (
             stages[0]._replace(size=method.particles, batch=method.particles, shrinking=method),
         )
+    stages = (rescoring.stage_of(method),) * method._rescores + stages
     sizes = method._binding.sizes if method._binding else [None] * len(stages)
     return tuple(
         stage._replace(custom=True, size=size if stage.size is None else stage.size)
@@ -93,6 +94,9 @@ def ask(stage: Stage, context: Context, interim: Interim, cursor: Array) -> tupl
         x, state = stage.ask(context, interim.state)
         return x, interim._replace(state=state)
     name, (lower, upper) = f"{stage.name}.ask", (context.lower, context.upper)
+    if stage.rescores:
+        x, _ = stage.ask(context, (guard.decoded(interim.state), interim.best))
+        return x.astype(lower.dtype), interim
     returned = guard.called(name, stage.ask, context, guard.decoded(interim.state))
     x, state = guard.asked(stage.name, returned, context.dims)
     if stage.batch not in (None, len(x)):
@@ -118,7 +122,9 @@ def tell(
         points = points.only(places < context.particles)
     elif stage.batch is not None and (stage.batch > 1 or is_traced(stage.size)):
         points = points.only(cursor + places < stage.size)
-    if stage.custom:
+    if stage.rescores:
+        returned, best = stage.tell(context, (guard.decoded(state), best), points)
+    elif stage.custom:
         returned = guard.called(f"{name}.tell", stage.tell, context, guard.decoded(state), points)
     else:
         returned = stage.tell(context, state, points)

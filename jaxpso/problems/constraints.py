@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso.core.checks import warn
-from jaxpso.core.pytree import pytree
+from jaxpso.core.pytree import pytree, static
 from jaxpso.core.types import AnyArray, ArrayModule
 from jaxpso.problems.box import Box, variable_name
 from jaxpso.problems.data import unmasked
@@ -35,20 +35,26 @@ class Limited(NamedTuple):
 
 @pytree
 class Constraint:
-    """`lower <= function(x) <= upper`. A linear one sees the flat vector of variables."""
+    """`lower <= function(x) <= upper`. A linear one sees the flat vector of variables.
+
+    A third kind limits the `entry` of the objective's aux that has this name.
+    """
 
     function: Function | None
-    matrix: AnyArray  # (rows, dims), if there is no function
+    matrix: AnyArray  # (rows, dims), if it is linear
     lower: AnyArray
     upper: AnyArray
     equal: AnyArray
+    entry: str | None = static(default=None)
 
-    def at(self, xp: ArrayModule, flat: AnyArray, call: Callable[[Function], object]) -> Limited:
+    def at(
+        self, xp: ArrayModule, flat: AnyArray, call: Callable[["Constraint"], object]
+    ) -> Limited:
         """The values at one point, computed with the array module `xp`."""
-        if self.function is None:
+        if self.matrix is not None:
             value = (xp.asarray(self.matrix, flat.dtype) * flat[None]).sum(axis=-1)
         else:
-            value = xp.asarray(unmasked(call(self.function))).astype(flat.dtype).ravel()
+            value = xp.asarray(unmasked(call(self))).astype(flat.dtype).ravel()
         if self.lower.size not in (1, value.size):
             raise ValueError(
                 f"A constraint returned {value.size} values but has {self.lower.size} limits. "
@@ -67,9 +73,11 @@ def as_constraints(constraints: object, box: Box, tolerance: float) -> tuple[Con
 
 
 def _read(constraint: Any, box: Box, tolerance: float) -> Constraint:
-    function, matrix = None, None
+    function, matrix, entry = None, None, None
     if hasattr(constraint, "A"):
         matrix = _matrix(constraint.A, box)
+    elif isinstance(getattr(constraint, "fun", None), str):
+        entry = constraint.fun
     elif hasattr(constraint, "fun"):
         function = Function.of(constraint.fun)
     else:
@@ -86,7 +94,7 @@ def _read(constraint: Any, box: Box, tolerance: float) -> Constraint:
     if not (lower <= upper).all():
         raise ValueError(f"A constraint needs lb <= ub, but has lb={lower} and ub={upper}.")
     slack = np.where(lower == upper, tolerance, 0.0)
-    return Constraint(function, matrix, lower - slack, upper + slack, lower == upper)
+    return Constraint(function, matrix, lower - slack, upper + slack, lower == upper, entry)
 
 
 def _matrix(given: Any, box: Box) -> np.ndarray:

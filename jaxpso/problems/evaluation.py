@@ -14,7 +14,7 @@ from jaxpso.core.draws import Draws
 from jaxpso.core.points import Points
 from jaxpso.core.pytree import largest_of_runs
 from jaxpso.core.types import PyTree
-from jaxpso.problems.problem import Details, Objective, Slopes
+from jaxpso.problems.problem import SHARED, Details, Objective, Slopes
 
 # What JAX raises for code that it cannot differentiate in the direction asked for.
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
@@ -28,13 +28,16 @@ def evaluate(
     problem: Objective, draws: Draws, x: Array, first: ArrayLike, reads: str | None = None
 ) -> tuple[Points, Details | None]:
     """Score flat points that follow `first` others in this iteration, for a stage that `reads`."""
-    keys = noise_keys(problem, draws, len(x), first)
     measure: Callable[..., tuple[PyTree, ...]] = (
         problem._score if reads is None else problem._measure
     )
     if reads == "slopes":
         measure = functools.partial(measure_slopes, problem)
-    fun, violation, *details = barrier(problem._map(measure, problem._snap(x), keys))
+    if problem.stochastic == SHARED:  # What depends on the key alone is then computed once.
+        measure, keys = functools.partial(measure, key=draws.keys("noise", 1)[0]), []
+    else:
+        keys = [noise_keys(problem, draws, len(x), first)]
+    fun, violation, *details = barrier(problem._map(measure, problem._snap(x), *keys))
     return Points.scored(x, fun, violation), details[0] if details else None
 
 
@@ -59,6 +62,8 @@ def evaluate_first(problem: Objective, draws: Draws, x: Array, count: Array) -> 
 
 def noise_keys(problem: Objective, draws: Draws, count: int, first: ArrayLike) -> Array | None:
     """The keys that these evaluations of an iteration get, if the problem takes any."""
+    if problem.stochastic == SHARED:
+        return jnp.broadcast_to(draws.keys("noise", 1), (count,))
     return draws.keys("noise", count, first) if problem.stochastic else None
 
 

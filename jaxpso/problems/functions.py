@@ -3,11 +3,12 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import jax
 import numpy as np
 
+from jaxpso.core.checks import one_of, real, whole
 from jaxpso.core.pytree import Opaque, evolve, is_traced, pytree, static
 from jaxpso.core.types import AnyArray, ArrayModule, PyTree
 from jaxpso.problems.data import Each, unmasked
@@ -107,17 +108,18 @@ def one_number(value: Any) -> AnyArray:
     if isinstance(value, numbers.Real):
         value = np.asarray(float(value))
     if not hasattr(value, "dtype") or not hasattr(value, "reshape"):
-        came = "None" if value is None else f"a {type(value).__name__}, {value!r}"
+        came = "None" if value is None else f"a {type(value).__name__}, {value!r:.200}"
     elif value.size != 1:
         came = f"an array of shape {value.shape}"
     elif value.dtype.kind in "cOSU":
         came = f"a value of type {value.dtype}"
     else:
         return value.reshape(())
-    several = isinstance(value, list | tuple) or getattr(value, "size", 1) > 1
+    several = isinstance(value, list | tuple | dict) or getattr(value, "size", 1) > 1
+    pair = " For (value, aux), pass has_aux=True." * (type(value) is tuple and len(value) == 2)
     raise BadValueError(
         f"The objective returned {came}. It must return one real number for one point; "
-        f"jaxpso does the batching.{FOR_VECTORS * several}"
+        f"jaxpso does the batching.{pair}{FOR_VECTORS * several}"
     )
 
 
@@ -161,6 +163,14 @@ class HostFunction:
     fun: Callable[..., Any]
     vectorized: bool = False
     executor: Mapper | None = None
+    workers: int | None = None
+    timeout: float | None = None
+    errors: str = "raise"
+
+    @property
+    def parallel(self) -> bool:
+        """Whether its points go to an executor, or to workers."""
+        return self.executor is not None or self.workers is not None
 
     @property
     def __name__(self) -> str:
@@ -175,20 +185,44 @@ class HostFunction:
 
 
 def on_host(
-    fun: Callable[..., Any], *, vectorized: bool = False, executor: Mapper | None = None
+    fun: Callable[..., Any],
+    *,
+    vectorized: bool = False,
+    executor: Mapper | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    errors: Literal["raise", "worst"] = "raise",
 ) -> Callable[..., Any]:
     """Have `fun` called from Python with float64 NumPy arrays, exactly `nfev` times.
 
     Args:
-        fun: The objective, `fun(x, *args)`.
+        fun: The objective, `fun(x, *args)`, or the function of a constraint.
         vectorized: Pass all waiting points at once, shaped `(points, dims)`, and expect one
             value for each.
-        executor: Spread the points over the workers of anything with a `map` method, such as a
-            `concurrent.futures` executor or a `multiprocessing` pool.
+        executor: Spread the points over a `concurrent.futures` executor, a Dask client, or
+            anything else with a `map` method, such as a `multiprocessing` pool.
+        workers: Spread them over so many processes, which last as long as the call. `fun` may be
+            a lambda, or come from a notebook.
+        timeout: With `workers`, end an evaluation that takes more seconds than this.
+        errors: With `"worst"`, an exception, a dead worker or a timeout gives that point the worst
+            score, and the search goes on.
     """
     Function.of(fun)
     if executor is not None and not hasattr(executor, "map"):
         raise TypeError(f"executor needs a map method, like ThreadPoolExecutor(4): {executor!r}.")
-    if executor is not None and vectorized:
-        raise ValueError("An executor gets one point a task. Pass it or vectorized=True, not both.")
-    return HostFunction(fun, vectorized, executor)
+    if executor is not None and workers is not None:
+        raise ValueError("An executor has its own workers. Pass executor or workers, not both.")
+    if vectorized and (executor is not None or workers is not None):
+        raise ValueError(
+            "An executor or a worker gets one point a task. Pass that or vectorized=True, not both."
+        )
+    if timeout is not None and workers is None:
+        raise ValueError("timeout needs a process that it can end. Pass workers too, as workers=1.")
+    if one_of("errors", errors, ("raise", "worst")) == "worst" and vectorized:
+        raise ValueError(
+            'With vectorized=True one error would cost a whole batch. Leave errors="worst" out, '
+            "and return NaN for the points that fail."
+        )
+    workers = None if workers is None else whole("workers", workers)
+    timeout = None if timeout is None else real("timeout", timeout, 0, strict=True)
+    return HostFunction(fun, vectorized, executor, workers, timeout, errors)

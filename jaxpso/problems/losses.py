@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxpso.core.pytree import evolve
 from jaxpso.core.types import AnyArray, ArrayModule, PyTree
+from jaxpso.problems import auxiliary
 from jaxpso.problems.data import Each
 from jaxpso.problems.functions import (
     Function,
@@ -62,7 +63,7 @@ LOSSES = {
 
 
 class Weighting(NamedTuple):
-    """The last argument of a `_Weighted` function. `missing` marks residuals, or is None."""
+    """The last argument of a `Weighted` function. `missing` marks residuals, or is None."""
 
     loss: str
     f_scale: float
@@ -78,9 +79,9 @@ def weighted(problem: Problem, loss: str, f_scale: float, missing: np.ndarray | 
         return problem
     code = problem.fun
     if isinstance(code, HostFunction):
-        code = dataclasses.replace(code, fun=_Weighted(code.fun, code.vectorized))
+        code = dataclasses.replace(code, fun=Weighted(code.fun, code.vectorized, problem._has_aux))
     else:
-        code = _Weighted(code)
+        code = Weighted(code, has_aux=problem._has_aux)
     if missing is not None:
         missing = missing[0] if len(missing) == 1 else Each(missing, len(missing))  # type: ignore[assignment]
     last = Weighting(loss, f_scale, missing)
@@ -88,19 +89,29 @@ def weighted(problem: Problem, loss: str, f_scale: float, missing: np.ndarray | 
 
 
 @dataclasses.dataclass(frozen=True)
-class _Weighted:
+class Weighted:
     """Residuals that are 0 in the gaps, and shrunk so that their squares are the losses."""
 
     fun: Callable[..., Any]
     vectorized: bool = False
+    has_aux: bool = False
 
     @property
     def __name__(self) -> str:
         return name_of(self.fun)
 
-    def __call__(self, x: PyTree, *args: PyTree) -> AnyArray:
-        loss, f_scale, missing = args[-1]
-        value = self.fun(x, *args[:-1])
+    def __call__(self, x: PyTree, *args: PyTree) -> PyTree:
+        return self.weigh(x, self.fun(x, *args[:-1]), args[-1])
+
+    def weigh(self, x: PyTree, returned: PyTree, weighting: Weighting) -> PyTree:
+        """The same, given what `fun` has returned at `x`."""
+        if not self.has_aux:
+            return self._shrunk(x, returned, weighting)
+        value, aux = auxiliary.split(returned)
+        return self._shrunk(x, value, weighting), aux
+
+    def _shrunk(self, x: PyTree, value: PyTree, weighting: Weighting) -> AnyArray:
+        loss, f_scale, missing = weighting
         in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         xp = jnp if in_jax and not self.vectorized else np
         if self.vectorized:

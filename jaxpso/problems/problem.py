@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpso.core.boundary import clamp
-from jaxpso.core.checks import real
+from jaxpso.core.checks import one_of, real
 from jaxpso.core.pytree import assign, evolve, is_traced, pytree, static
 from jaxpso.core.types import AnyArray, ArrayModule, PyTree
+from jaxpso.problems import auxiliary
 from jaxpso.problems.bounds import as_box
 from jaxpso.problems.box import (
     Box,
@@ -31,7 +32,10 @@ from jaxpso.problems.spaces import LogScale, Scale
 
 POINTS_AXIS = "points"
 
+SHARED = "shared"
+
 T = TypeVar("T")
+Stochastic = bool | Literal["shared"]
 
 
 class Batching(NamedTuple):
@@ -61,7 +65,14 @@ class Batching(NamedTuple):
     def _chunked(self, function: Callable[..., T], points: tuple[PyTree, ...]) -> T:
         if self.chunk is None or self.chunk >= len(points[0]):
             return jax.vmap(function)(*points)
-        return lax.map(lambda point: function(*point), points, batch_size=self.chunk)
+        # Equal chunks, since a remainder would be compiled, and might be held, beside them.
+        count, chunks = len(points[0]), -(-len(points[0]) // self.chunk)
+        size = -(-count // chunks)
+        rows = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
+        values = lax.map(
+            lambda some: jax.vmap(function)(*some), jax.tree.map(lambda a: a[rows], points)
+        )
+        return jax.tree.map(lambda a: a.reshape(chunks * size, *a.shape[2:])[:count], values)
 
 
 # The arrays of a box that have a row for each problem of a batch: its faces, and any start region.
@@ -92,6 +103,22 @@ class Details(NamedTuple):
     objectives: AnyArray = None
 
 
+class Seen(dict[str, Any]):
+    """What one call has learnt from the functions, such as shapes, names and failures, as JSON.
+
+    It travels with a problem, but never tells two programs apart.
+    """
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Seen)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+
 @pytree
 class Problem:
     """Minimize `fun(x, *args)` for `x` within `bounds`.
@@ -105,7 +132,9 @@ class Problem:
         threshold: A run succeeds once its value is at or below this. It does not stop the run.
         optimum: The lowest value, if known.
         optimum_x: Where that value is taken, if known.
-        stochastic: Call `fun(x, *args, key=key)`, with a fresh JAX key at each evaluation.
+        stochastic: Call `fun(x, *args, key=key)`, with a fresh JAX key at each evaluation. With
+            `"shared"`, the points of an iteration get the same key.
+        has_aux: `fun` returns `(value, aux)`. A constraint may then name an entry of `aux`.
         constraints: SciPy's `NonlinearConstraint` or `LinearConstraint`, one or several.
         equality_tolerance: How far an equality may be missed by a feasible point.
         integrality: A mask of the variables that take whole values only.
@@ -117,7 +146,7 @@ class Problem:
     optimum: float | None
     optimum_x: PyTree
     name: str = static()
-    stochastic: bool = static()
+    stochastic: Stochastic = static()
     maximize: bool = static()
     # Whether the objective gives residuals, whose sum of squares is the value.
     _least_squares: bool = static()
@@ -132,6 +161,8 @@ class Problem:
     _unbatched: bool = static()
     # This is only there if the objective is a vector. `maximize` is then for the first.
     _several: Objectives | None = static(default=None)
+    _has_aux: bool = static(default=False)
+    _seen: Seen = static(default=Seen())
 
     def __init__(
         self,
@@ -143,7 +174,8 @@ class Problem:
         threshold: float | None = None,
         optimum: float | None = None,
         optimum_x: PyTree = None,
-        stochastic: bool = False,
+        stochastic: Stochastic = False,
+        has_aux: bool = False,
         constraints: object = None,
         equality_tolerance: float = EQUALITY_TOLERANCE,
         integrality: PyTree = None,
@@ -158,7 +190,9 @@ class Problem:
             optimum=None if optimum is None else real("optimum", optimum),
             optimum_x=optimum_x,
             name=name_of(fun) if name is None else str(name),
-            stochastic=bool(stochastic),
+            stochastic=as_stochastic(stochastic),
+            _has_aux=bool(has_aux),
+            _seen=Seen(),
             maximize=bool(maximize),
             _least_squares=False,
             _several=None,
@@ -228,14 +262,19 @@ class Problem:
             return one_by_one(evolve(self, _unbatched=False), x, key)
         point = self.box.unflatten(x)
         value = self._objective.trace(point, **({"key": key} if self.stochastic else {}))
+        value, aux = auxiliary.split(value) if self._has_aux else (value, None)
         fun, details = self._read(jnp, value, x.dtype)
-        violation, constraints = self._check(jnp, x, lambda function: function.trace(point))
+
+        def limited(c: Constraint) -> object:
+            return c.function.trace(point) if c.function else auxiliary.entry(aux, c.entry or "")
+
+        violation, constraints = self._check(jnp, x, limited)
         return fun, violation, details._replace(constraints=constraints)
 
     def _returned(self, xp: ArrayModule, value: PyTree) -> AnyArray:
         """What the objective gave for one point, checked: a number, or else a vector."""
         if self._several:
-            return self._several.vector(xp, value)
+            return self._several.vector(xp, value, self._seen)
         return residual_vector(xp, value) if self._least_squares else one_number(value)
 
     def _read(self, xp: ArrayModule, value: PyTree, dtype: DTypeLike) -> tuple[AnyArray, Details]:
@@ -254,11 +293,12 @@ class Problem:
     def _blank(self, count: int) -> np.ndarray:
         """A stand-in for what the objective returns at `count` points, where only shapes matter."""
         if self._several:
-            return np.zeros((count, self._several.number or 2))
-        return np.zeros((count, self.dims + 1) if self._least_squares else count)
+            return np.zeros((count, self._seen.get("objectives", 2)))
+        residuals = self._seen.get("residuals", self.dims + 1)
+        return np.zeros((count, residuals) if self._least_squares else count)
 
     def _check(
-        self, xp: ArrayModule, x: AnyArray, call: Callable[[Function], object]
+        self, xp: ArrayModule, x: AnyArray, call: Callable[[Constraint], object]
     ) -> tuple[AnyArray | None, Limited | None]:
         """The violation and the constraints' values at one flat point, or two Nones."""
         if not self._constraints:
@@ -277,7 +317,7 @@ class Objective(Protocol):
     @property
     def threshold(self) -> ArrayLike: ...
     @property
-    def stochastic(self) -> bool: ...
+    def stochastic(self) -> Stochastic: ...
     @property
     def maximize(self) -> bool: ...
     @property
@@ -290,6 +330,24 @@ class Objective(Protocol):
     def _map(self, function: Callable[..., T], *points: PyTree) -> T: ...
     def _score(self, x: Array, key: Array | None) -> tuple[Array, Array | None]: ...
     def _measure(self, x: Array, key: Array | None) -> tuple[Array, Array | None, Details]: ...
+
+
+def as_stochastic(stochastic: object) -> Stochastic:
+    """Check `stochastic`."""
+    if not isinstance(stochastic, str):
+        return bool(stochastic)
+    one_of("kind of noise", stochastic, [SHARED])
+    return "shared"
+
+
+def for_one_call(problem: Problem, seen: dict[str, Any] | None = None) -> Problem:
+    """The problem, with nothing known of its functions but what a checkpoint has `seen`."""
+    for constraint in (c for c in problem._constraints if c.entry and not problem._has_aux):
+        raise ValueError(
+            f"A constraint names {constraint.entry!r}, which must be an entry of aux. Return "
+            "(value, aux) and pass has_aux=True, or give the constraint a function."
+        )
+    return evolve(problem, _seen=Seen(seen or {}))
 
 
 def as_args(args: PyTree) -> tuple[PyTree, ...]:

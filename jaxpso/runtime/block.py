@@ -24,7 +24,16 @@ from jaxpso.problems.box import Box
 from jaxpso.problems.constraints import Constraint
 from jaxpso.problems.evaluation import noise_keys
 from jaxpso.problems.functions import Function
-from jaxpso.problems.problem import Batching, BoxRows, Objective, Problem, cast, with_rows
+from jaxpso.problems.problem import (
+    SHARED,
+    Batching,
+    BoxRows,
+    Objective,
+    Problem,
+    Stochastic,
+    cast,
+    with_rows,
+)
 
 AXIS = "problems"
 # An array's shape, its dtype, and whether that is weak.
@@ -36,7 +45,7 @@ def kind(problem: Problem, method: Algorithm | None = None) -> Hashable:
     if method is not None and method._reads:
         return id(problem)
     choices = tuple(problem.box._by_variable(lambda scale: len(scale.options)))
-    return choices, bool(problem._constraints), problem.maximize
+    return choices, bool(problem._constraints), problem.maximize, problem.stochastic == SHARED
 
 
 @pytree
@@ -61,9 +70,9 @@ class Stacked:
         return self.own.threshold
 
     @property
-    def stochastic(self) -> bool:
-        """Whether any of the problems needs keys."""
-        return any(problem.stochastic for problem in self.problems)
+    def stochastic(self) -> Stochastic:
+        """Whether any of the problems needs keys. They are shared in all of them, or in none."""
+        return next(filter(None, (problem.stochastic for problem in self.problems)), False)
 
     @property
     def maximize(self) -> bool:

@@ -17,6 +17,10 @@ from jaxpso.problems.problem import Problem
 
 # The target that stands for each problem's own threshold.
 THRESHOLD = "threshold"
+STALLS_ON_MINIBATCHES = (
+    'stall would compare values from different iterations, which with stochastic="shared" come '
+    "from different data. Leave it out, or stop with a callback that checks on fixed data."
+)
 
 # Why a run ended, and whether that is a success when no target was missed.
 STATUSES = {

@@ -97,10 +97,11 @@ class Driver(abc.ABC):
 
     Attributes:
         compile_seconds: The time that it has spent compiling since it was made.
+        out_of_time: Whether `max_time` has cut a batch short.
     """
 
     def __init__(self, work: Work) -> None:
-        self._work, self._slices = work, list[Traces]()
+        self._work, self._slices, self.out_of_time = work, list[Traces](), False
         self.compile_seconds, self._began = 0.0, time.monotonic()
 
     def begin(self, stored: tuple[State, Traces] | None) -> Starts | None:

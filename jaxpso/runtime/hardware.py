@@ -101,10 +101,14 @@ class Hardware(Environment):
     chosen: bool = dataclasses.field(default=False, compare=False)
 
     @classmethod
-    def find(cls, devices: Devices = None, dtype: DTypeLike | None = None) -> "Hardware":
-        """Read the `devices` and `dtype` arguments of a public function, and JAX's settings."""
+    def find(
+        cls, devices: Devices = None, dtype: DTypeLike | None = None, batch_size: int | None = None
+    ) -> "Hardware":
+        """Read these arguments of a public function, and JAX's settings."""
         caller = Settings.now()
         found = _devices(_preferred(caller) if devices is None else devices)
+        batch_size = None if batch_size is None else whole("batch_size", batch_size)
+        found = found[:batch_size]
         default = jnp.result_type(float)
         name = str(default if dtype is None else dtype)
         with suppress(TypeError):
@@ -120,7 +124,8 @@ class Hardware(Environment):
         if devices is not None:
             caller = caller.but(default_device=found[0], mesh=None)
         own = caller.for_library(found[0])
-        return cls(np.dtype(name), policy.float64, own, caller, found, policy, devices is not None)
+        place = found, policy, devices is not None
+        return cls(np.dtype(name), policy.float64, own, caller, *place, batch_size=batch_size)
 
     def first_device(self) -> "Hardware":
         """The same, on one device."""
@@ -150,7 +155,9 @@ class Hardware(Environment):
 
     def _on(self, device: jax.Device) -> "Hardware":
         own, policy = self.own.but(default_device=device), policy_for(device.platform)
-        return Hardware(self.dtype, True, own, self.caller, (device,), policy, self.chosen)
+        return dataclasses.replace(
+            self, has_float64=True, own=own, devices=(device,), policy=policy
+        )
 
     def __str__(self) -> str:
         kind = self.devices[0].device_kind
@@ -164,7 +171,8 @@ class Hardware(Environment):
     @property
     def threads(self) -> int:
         """How many blocks of runs to execute side by side."""
-        return max(1, cores() // len(self.devices)) if self.policy.threaded else 1
+        threaded = self.policy.threaded and self.batch_size is None
+        return max(1, cores() // len(self.devices)) if threaded else 1
 
     def memory(self) -> int:
         """The bytes that are free on all the devices together."""

@@ -4,17 +4,23 @@ Beside a cheap objective even one call of NumPy counts, so a batch of all rows t
 """
 
 import time
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpso.core.points import Points
 from jaxpso.loop import Record, State
-from jaxpso.problems.problem import Details
+from jaxpso.problems.problem import SHARED, Details
+from jaxpso.runtime.aux_store import AuxStore
 from jaxpso.runtime.driver import Driver
 from jaxpso.runtime.job import Job, run_keys
 from jaxpso.runtime.stepper import Stepper
-from jaxpso.tracing.plain import Found, PlainCalls, Told
+from jaxpso.tracing.plain import UNFINISHED, Found, PlainCalls, Told
+from jaxpso.tracing.workers import Failure
+
+# By then every kind of step has been compiled. The start counts as one.
+_ITERATIONS_AHEAD = 3
 
 
 class HostDriver(Driver):
@@ -25,11 +31,25 @@ class HostDriver(Driver):
         self._job, self._rows = job, job.size
         self._stepper, self._calls = Stepper(job), PlainCalls(job.problem, job.hardware)
         self._stepper.compile_seconds = 0.0
+        self.aux = AuxStore(job)
+        if getattr(job.problem.fun, "workers", None):
+            self._calls.start_workers()
+            self._compile_ahead()
         self._active = np.flatnonzero(np.broadcast_to(job.iterations, job.size) >= 0)
         # Each active row has made `_lately` evaluations more than `_earlier` says.
         self._earlier, self._lately = np.zeros(job.size, np.int64), 0
         # The points of all rows, and the values that have come back so far for the active ones.
         self._batch: tuple[np.ndarray, list[Found]] | None = None
+
+    def _compile_ahead(self) -> None:
+        """Take some steps on made-up values, so that workers will not wait for the compiler."""
+        if any(constraint.function for constraint in self._job.problem._constraints):
+            return
+        stepper, whole = Stepper(self._job), 0
+        while whole < _ITERATIONS_AHEAD:
+            points = stepper.points
+            stepper.tell(self._calls.told(points, self._job.problem._blank(len(points))))
+            whole += stepper.between_iterations
 
     def _start(self) -> None:
         self._iterate()
@@ -48,7 +68,10 @@ class HostDriver(Driver):
         # An exception or Ctrl-C has cut the batch short. The values that did arrive count.
         (points, found), active, started = self._batch, self._active, nfev.any()
         count = len(points) // self._rows
-        nfev[active] += np.clip(len(found) - count * np.arange(len(active)), 0, count)
+        finished = [place // count for place, f in enumerate(found) if f is not UNFINISHED]
+        nfev[active] += np.bincount(finished, minlength=len(active))
+        if not finished and not self.out_of_time:
+            return (self._stepper.record(), nfev) if started else None
         if (arrived := self.arrived()) is None:
             return (self._stepper.record(), nfev) if started else None
         return self._stepper.record(arrived[0].best_of_each()), nfev
@@ -57,6 +80,9 @@ class HostDriver(Driver):
         if not self._batch or not self._batch[1]:
             return None
         points, found = self._batch
+        if self._job.problem._has_aux:
+            rows = self._active.repeat(len(points) // self._rows)
+            self.aux.add(rows, self._of_active(points), found)
         try:
             told = self._calls.told(self._of_active(points)[: len(found)], found)
         except Exception:  # A constraint fails, so these points have no rank.
@@ -98,8 +124,21 @@ class HostDriver(Driver):
             numbers, starts = np.unique(self._active // len(job.runs), return_index=True)
             batches = list(zip(numbers, np.split(x, starts[1:] * count), strict=True))
         self._calls.values(batches, found, self._keys(count) if self._calls.keyed else None)
+        if not self._lately and isinstance(found[0], Failure):
+            self._require_a_start(found)
         self._stepper.tell(self._of_all(self._calls.told(x, found), points))
         self._batch, self._lately = None, self._lately + count
+        if job.problem._has_aux:
+            self.aux.add(self._active.repeat(count), x, found)
+            self.aux.prune(self._stepper)
+
+    def _require_a_start(self, found: list[Found]) -> None:
+        """Raise the first cause if all starting points have failed. A polish has only one."""
+        is_start = not self._earlier.any() and not np.ndim(self._job.iterations)
+        if is_start and all(isinstance(outcome, Failure) for outcome in found):
+            cause: Any = found[0].cause  # type: ignore[union-attr]
+            cause.add_note(f"All {len(found):,} starting points failed, and this was the first.")
+            raise cause
 
     def _nfev(self) -> np.ndarray:
         nfev = self._earlier.copy()
@@ -107,9 +146,12 @@ class HostDriver(Driver):
         return nfev
 
     def _keys(self, count: int) -> np.ndarray:
-        """A key for each point, from the run's key and the number of the evaluation."""
+        """A key for each point, from the run's key and the count of evaluations or iterations."""
         runs = run_keys(self._job.seed, self._job.runs[self._active % len(self._job.runs)])
         numbers = self._nfev()[self._active, None] + np.arange(count)
+        if self._job.problem.stochastic == SHARED:
+            done = self._stepper.record().iteration[self._active] + 1 if numbers[0, 0] else 0
+            numbers = 0 * numbers + np.reshape(done, (-1, 1))
         seeds = (int(high) << 32 | int(low) for high, low in runs)
         return np.concatenate(list(map(run_keys, seeds, numbers)))
 

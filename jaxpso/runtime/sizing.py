@@ -76,6 +76,9 @@ def fit_program(
         share = max(count // (groups * policy.blocks), policy.fewest_coordinates // coordinates)
         most, most_tiles = min(most, share), 1
     chunk, widest = None, math.ceil(max(particles, evaluations) * groups / devices)
+    if hardware.batch_size:
+        allowed = max(1, hardware.batch_size // (devices * problems))
+        most, chunk = min(most, allowed // widest), allowed if allowed < widest else None
     failed = after and _Attempt(after.layout, after.size, after.memory)
     while True:
         if failed and failed.size > groups:
@@ -93,7 +96,8 @@ def fit_program(
         brief = example.method._many_kernels and _is_brief(shared, budget)
         is_long = policy.long_shrinking is not None and budget * dims >= policy.long_shrinking
         narrows = is_long and example.method._lifetimes is not None
-        layout = BlockLayout(groups, tiles, chunk, size >= count, brief, narrows)
+        alone = size >= count or hardware.batch_size is not None
+        layout = BlockLayout(groups, tiles, chunk, alone, brief, narrows)
         try:
             compiled = program(hardware, shared, example, layout)
         except Exception as error:

@@ -13,6 +13,7 @@ from jaxpso.core.types import Json
 from jaxpso.loop import State
 from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import HISTORY, POSITIONS
+from jaxpso.problems.functions import HostFunction
 from jaxpso.problems.problem import one_of_batch
 from jaxpso.runtime.budget import THRESHOLD
 from jaxpso.runtime.job import Job
@@ -175,6 +176,7 @@ class Checkpoint:
             return ""
         code = getattr(problem.fun, "fun", problem.fun)
         others = [c.function.code for c in problem._constraints if c.function]
+        others = [other.fun if isinstance(other, HostFunction) else other for other in others]
         return fingerprint([code, problem.args, others])
 
     def _check_values(self, state: State, rtol: float) -> None:

@@ -52,7 +52,7 @@ class Fitter(Solver[Result]):
         super().__post_init__()
         self.findings = Findings.unknown(self.problem._count or 1, self.problem.dims)
         # A checkpoint that does not mention probes had its whole budget for the search.
-        self._counts_probes = not self._start or "probes" in self._start
+        self._counts_probes = not self._resumed or "probes" in self._start
         # For each fit that has failed for them, the residuals that are infinite at its point.
         self.infinite: dict[int, np.ndarray] = {}
         self._jax_calls = np.zeros(self.problem._count or 1, np.int64)
@@ -235,6 +235,7 @@ def fit(
     f_scale: float = 1.0,
     nan_policy: Literal["raise", "omit"] | None = None,
     absolute_sigma: bool = False,
+    has_aux: bool = False,
     polish: Polish = False,
     dtype: DTypeLike | None = None,
     history: bool | Literal["positions"] = False,
@@ -244,6 +245,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices = None,
     check: bool = True,
+    batch_size: int | None = None,
 ) -> Fit:
     """Minimize the sum of squares of `residuals(x, *args)` within `bounds`.
 
@@ -265,7 +267,9 @@ def fit(
     >>> line.x.round(3), line.stderr.round(3)
     (array([1.06, 1.96]), array([0.106, 0.057]))
     """
-    problem = as_problem(residuals, bounds, args, constraints, integrality, x0=x0, scale=scale)
+    problem = as_problem(
+        residuals, bounds, args, constraints, integrality, has_aux=has_aux, x0=x0, scale=scale
+    )
     if problem.maximize or problem.stochastic:
         raise ValueError("fit takes no Problem that maximizes or is stochastic. Use minimize.")
     if isinstance(as_method(method), Memetic) and (iterations, max_evaluations) == (None, None):
@@ -295,6 +299,7 @@ def fit(
         checkpoint=checkpoint,
         devices=devices,
         check=check,
+        batch_size=batch_size,
     )
     return _with_findings(fitter.solve(), fitter)
 

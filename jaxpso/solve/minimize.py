@@ -14,7 +14,14 @@ from jaxpso.methods.records import Recording
 from jaxpso.problems.constraints import EQUALITY_TOLERANCE, as_constraints
 from jaxpso.problems.functions import Function
 from jaxpso.problems.open_bounds import anchored, bounds_for
-from jaxpso.problems.problem import Problem, as_args, as_integrality, count_problems
+from jaxpso.problems.problem import (
+    Problem,
+    Stochastic,
+    as_args,
+    as_integrality,
+    as_stochastic,
+    count_problems,
+)
 from jaxpso.runtime.hardware import Devices
 from jaxpso.runtime.job import Seed
 from jaxpso.solve.result import Result
@@ -39,7 +46,8 @@ def minimize(
     constraints: object = None,
     integrality: PyTree = None,
     maximize: bool = False,
-    stochastic: bool = False,
+    stochastic: Stochastic = False,
+    has_aux: bool = False,
     polish: Polish = False,
     dtype: DTypeLike | None = None,
     history: bool | Literal["positions"] = False,
@@ -49,6 +57,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices = None,
     check: bool = True,
+    batch_size: int | None = None,
 ) -> Result:
     """Minimize `fun(x, *args)` within `bounds`, or from `x0`. Ctrl-C returns the best so far.
 
@@ -80,6 +89,9 @@ def minimize(
         integrality: A mask of the variables that take whole values only.
         maximize: Seek the highest value. `fun`, `target` and `history` keep their sign.
         stochastic: The values are noisy. A traced `fun` also gets a fresh JAX key, as `key=`.
+            With `"shared"`, the points of an iteration get the same one, as for minibatches.
+        has_aux: `fun` returns `(value, aux)`, and the result has the `aux` of its answer. A
+            constraint whose function is a string limits that entry of `aux`.
         polish: Finish each run with a quasi-Newton descent, or with this Optax optimizer.
         dtype: `"float32"` or `"float64"`; by default, JAX's current default.
         history: Keep the best value of each iteration; with `"positions"`, the particles too.
@@ -92,6 +104,7 @@ def minimize(
         devices: A count, a platform's name or a list of devices; by default, all local ones.
         check: Compare the search with plain calls of `fun`, and with 64 bits. False spares those
             calls, for a tight loop of small problems whose function has already passed.
+        batch_size: The most points to evaluate at once, over all runs, for a hungry objective.
 
     >>> result = minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 3, runs=4, iterations=200)
     >>> result.x.round(3), result.runs.fun.shape
@@ -99,7 +112,16 @@ def minimize(
     """
     return Solver[Result](
         as_problem(
-            fun, bounds, args, constraints, integrality, maximize, stochastic, x0=x0, scale=scale
+            fun,
+            bounds,
+            args,
+            constraints,
+            integrality,
+            maximize,
+            stochastic,
+            has_aux=has_aux,
+            x0=x0,
+            scale=scale,
         ),
         method=method,
         runs=runs,
@@ -119,6 +141,7 @@ def minimize(
         checkpoint=checkpoint,
         devices=devices,
         check=check,
+        batch_size=batch_size,
     ).solve()
 
 
@@ -129,8 +152,9 @@ def as_problem(
     constraints: object,
     integrality: PyTree,
     maximize: bool = False,
-    stochastic: bool = False,
+    stochastic: Stochastic = False,
     *,
+    has_aux: bool = False,
     x0: PyTree = None,
     scale: PyTree = None,
 ) -> Problem:
@@ -149,7 +173,8 @@ def as_problem(
     mask = fun._integrality if integrality is None else as_integrality(fun.box, integrality)
     problem = evolve(
         fun,
-        stochastic=fun.stochastic or bool(stochastic),
+        stochastic=as_stochastic(stochastic) or fun.stochastic,
+        _has_aux=fun._has_aux or bool(has_aux),
         _objective=objective,
         _constraints=fun._constraints + as_constraints(constraints, fun.box, EQUALITY_TOLERANCE),
         _integrality=mask,

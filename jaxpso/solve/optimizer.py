@@ -9,20 +9,29 @@ from jax.typing import DTypeLike
 
 from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.core.points import Points
+from jaxpso.core.pytree import evolve
 from jaxpso.core.types import PyTree
 from jaxpso.methods.presets import DEFAULT_METHOD, as_method, label
 from jaxpso.methods.protocol import Algorithm
+from jaxpso.problems import auxiliary
 from jaxpso.problems.data import Each
 from jaxpso.problems.open_bounds import anchored, bounds_for
-from jaxpso.problems.problem import Problem, require_room, require_single, starting_points
+from jaxpso.problems.problem import (
+    Problem,
+    Stochastic,
+    require_room,
+    require_single,
+    starting_points,
+)
 from jaxpso.problems.spaces import items_of
+from jaxpso.runtime.aux_store import AuxStore
 from jaxpso.runtime.budget import budgeted, evaluation_limit, stopping_rules
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.job import Job, Seed, read_seed
 from jaxpso.runtime.stepper import Stepper
 from jaxpso.solve.result import Result, make_result
 from jaxpso.solve.told import NOWHERE, Echoes, exact_echoes, match, read_points, read_values
-from jaxpso.tracing.plain import PlainCalls, Told
+from jaxpso.tracing.plain import UNFINISHED, Found, PlainCalls, Told
 
 
 class Optimizer:
@@ -45,6 +54,9 @@ class Optimizer:
     _echoes: Echoes
     _values: np.ndarray
     _places: np.ndarray
+    # What was told as aux for those places, and for the best points of earlier batches.
+    _aux: tuple[Found, ...] = ()
+    _kept: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -59,7 +71,8 @@ class Optimizer:
         constraints: object = None,
         integrality: PyTree = None,
         maximize: bool = False,
-        stochastic: bool = False,
+        stochastic: Stochastic = False,
+        has_aux: bool = False,
         dtype: DTypeLike | None = None,
     ) -> None:
         problem = Problem(
@@ -70,7 +83,8 @@ class Optimizer:
             maximize=maximize,
             stochastic=stochastic,
         )
-        problem = anchored(problem, x0, scale)
+        has_aux = bool(has_aux) or any(constraint.entry for constraint in problem._constraints)
+        problem = anchored(evolve(problem, _has_aux=has_aux), x0, scale)
         require_single(problem, "Optimizer")
         if isinstance(x0, Each):
             raise TypeError(
@@ -94,13 +108,16 @@ class Optimizer:
         self._is_out = True
         return self._job.problem.box.unflatten(self._stepper.points[self._waiting()])
 
-    def tell(self, values: object, xs: PyTree = None) -> None:
+    def tell(self, values: object, xs: PyTree = None, aux: Any = None) -> None:
         """Give the values of the points `xs`: any of those that were asked for, in any order.
 
         Without `xs`, give one for each point that is waiting, in order. NaN, None, a mask or
         `pandas.NA` marks a failure. The search moves on once all have been told; until then `ask`
         gives the rest. `xs` may be one point, a stack, a list or a DataFrame, and may have been
         rounded to four decimals or four significant digits.
+
+        `aux` has what else came back: a list with an item for each point, or a dict of arrays. A
+        constraint whose function is a string limits that entry. A failed point's item may be None.
         """
         if not self._is_out:
             raise RuntimeError("No points are waiting for values. Call ask() before each tell().")
@@ -110,12 +127,19 @@ class Optimizer:
         else:
             echoes = read_points(box, xs, several=len(items_of(values) or ()) > 1)
             places, count = self._locate(echoes), len(echoes.numbers)
-        values = np.concatenate([self._values, read_values(values, count)])
+        alone, values = items_of(values) is None, read_values(values, count)
+        found = self._aux + self._with_aux(values, [aux] if alone and aux is not None else aux)
+        values = np.concatenate([self._values, values])
         if len(places) < len(self._stepper.points):
             self._echoes, self._values, self._places = self._echoes.join(echoes), values, places
+            self._aux = found
         else:
             self._require_same_code()
-            self._stepper.tell(self._told(values, places))
+            store = self._store(found, places)
+            self._stepper.tell(self._told(values, places, found))
+            if store:
+                store.prune(self._stepper)
+                self._kept, self._aux = dict(store), ()
             if len(self._places):
                 self._begin_batch()
             self._is_out = False
@@ -129,10 +153,14 @@ class Optimizer:
         arrived = None
         if self._is_out:
             x = self._stepper.asked.astype(self._job.hardware.dtype)
-            scores = jax.tree.map(np.atleast_2d, self._told(self._values, self._places)[:2])
+            scores = jax.tree.map(
+                np.atleast_2d, self._told(self._values, self._places, self._aux)[:2]
+            )
             arrived = Points(x, *scores).best_of_each()
         endless = dataclasses.replace(self._job, iterations=LARGEST_COUNT)
-        return make_result(endless, self._stepper.record(arrived), np.array([self.nfev]), "running")
+        record, store = self._stepper.record(arrived), self._store(self._aux, self._places)
+        result = make_result(endless, record, np.array([self.nfev]), "running")
+        return dataclasses.replace(result, aux=store.get(store.key(0, record.best.x[0])))
 
     def __getstate__(self) -> dict[str, Any]:
         """Devices and compiled programs are left out, and found again."""
@@ -168,15 +196,38 @@ class Optimizer:
         box = self._job.problem.box
         self._echoes = exact_echoes(box, np.zeros((0, box.dims)))
         self._values, self._places = np.zeros(0), np.zeros(0, int)
+        self._aux = ()
 
     def _waiting(self) -> np.ndarray:
         """The places in the batch that have no value yet."""
         places = np.arange(len(self._stepper.points))
         return np.setdiff1d(places, self._places) if len(self._places) else places
 
-    def _told(self, values: np.ndarray, places: np.ndarray) -> Told:
-        found = np.full(len(self._stepper.points), np.nan)
+    def _with_aux(self, values: np.ndarray, aux: Any) -> tuple[Found, ...]:
+        if aux is None and self._job.problem._has_aux and not np.isnan(values).all():
+            raise ValueError(
+                "This Optimizer needs each point's aux. Pass it, as in tell(values, aux=[...]). "
+                "Nothing was taken from this call."
+            )
+        if aux is None:
+            return (UNFINISHED,) * len(values)
+        return tuple(
+            UNFINISHED if own is None and np.isnan(value) else self._calls.with_aux(value, own)
+            for value, own in zip(values, auxiliary.rows(aux, len(values)), strict=True)
+        )
+
+    def _store(self, found: tuple[Found, ...], places: np.ndarray) -> AuxStore:
+        store = AuxStore(self._job)
+        store.update(self._kept or {})
+        store.add(0 * places, self._stepper.points[places], list(found))
+        return store
+
+    def _told(self, values: np.ndarray, places: np.ndarray, aux: tuple[Found, ...]) -> Told:
+        found: Any = np.full(len(self._stepper.points), np.nan)
         found[places] = values
+        if self._job.problem._has_aux:
+            given = dict(zip(places.tolist(), aux, strict=True))
+            found = [given.get(place, UNFINISHED) for place in range(len(found))]
         return self._calls.told(self._stepper.points, found)
 
     def _locate(self, echoes: Echoes) -> np.ndarray:

@@ -1,9 +1,11 @@
 """`pareto`: the best trade-offs between several objectives."""
 
 import dataclasses
+import functools
 import operator
 import os
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +18,7 @@ from jaxpso.core.types import PyTree
 from jaxpso.methods.pareto.archive import pruned
 from jaxpso.methods.pareto.method import Pareto, ParetoSwarm
 from jaxpso.problems.objectives import Objectives
-from jaxpso.problems.problem import Problem, one_of_batch
+from jaxpso.problems.problem import Problem, Stochastic, one_of_batch
 from jaxpso.runtime.hardware import Devices, Hardware, host_memory, require_memory
 from jaxpso.runtime.job import Seed
 from jaxpso.solve.fronts.front import Front, make_front
@@ -83,13 +85,13 @@ class FrontSolver(Solver[Front]):
     def _prepare(self, repairs: dict[Repair, str]) -> Prepared[Hardware]:
         prepared = super()._prepare(repairs)
         # On the host only a call would tell how many objectives the stored state should have.
-        if prepared.traced is None and self._store and (several := self.problem._several):
-            known = several._replace(number=self._store.objectives)
-            prepared.problem = evolve(prepared.problem, _several=known)
+        if prepared.traced is None and self._store and self._store.objectives:
+            self.problem._seen.setdefault("objectives", self._store.objectives)
         return prepared
 
     def _report(self, so_far: Result) -> object:
-        return super()._report(self._result("running"))
+        front: Any = self._result("running")
+        return self.callback and self.callback(front)
 
     def _answer_probes(self, numbers: list[int]) -> Iterator[Probe]:
         """The best point in each objective, among all runs of these problems."""
@@ -127,13 +129,14 @@ class FrontSolver(Solver[Front]):
             by_problem = (own[row : row + self.runs] for row in range(0, job.size, self.runs))
             merged = [best(_joined(fronts, axis=0)) for fronts in by_problem]
         far = runaway(job, self._outermost().x) & ~np.reshape(self._drifted, (-1, 1))
-        return make_front(job, record, nfev, reason, far, own, merged)
+        aux_at = functools.partial(self._aux_at, complete=reason == "budget")
+        return make_front(job, record, nfev, reason, far, own, merged, aux_at)
 
     def _points(self) -> Points:
         """Each row's archive, and any points of a batch that was cut short, `(rows, points)`."""
         job, driver = self.job, self._sessions[0].driver
         parts = [state.search.archive.members] if (state := driver.state()) else []
-        if arrived := driver.arrived():
+        if (arrived := driver.arrived()) and not (parts and job.problem.stochastic):
             parts.append(Points.scored(*arrived[0], xp=np)._replace(fun=arrived[1].objectives))
         points, boxes = _joined(parts, axis=1), one_of_batch(job.problem.box, job.numbers)
         x = snapped(job.problem, boxes, points.x.swapaxes(0, 1)).swapaxes(0, 1)
@@ -146,8 +149,6 @@ def _joined(batches: list[Points], axis: int) -> Points:
 
 # The arguments of `minimize` that have no place here, and what to do instead.
 _REFUSED = {
-    "stochastic": "A lucky draw would stay in the front for ever. Average over a fixed set of "
-    "draws inside the function, so that it gives the same values each time.",
     "method": "It has one method, without settings.",
     "target": "A front has no one value to reach. Return True from a callback to stop.",
     "stall": "A front keeps changing a little. Return True from a callback to stop.",
@@ -172,36 +173,55 @@ def pareto(
     scale: PyTree = None,
     constraints: object = None,
     integrality: PyTree = None,
-    maximize: bool | Sequence[bool] = False,
+    maximize: bool | Sequence[bool] | Sequence[str] = False,
+    stochastic: Stochastic = False,
+    has_aux: bool = False,
     dtype: DTypeLike | None = None,
     callback: Callable[[Front], object] | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices = None,
     check: bool = True,
+    batch_size: int | None = None,
     **refused: object,
 ) -> Front:
     """Find the points at which no objective can improve unless another gets worse.
 
     The arguments that are not listed here are those of `minimize`, and Ctrl-C likewise returns the
-    front so far. `stochastic`, `method`, `target`, `stall`, `history`, `record` and `polish` are
-    refused.
+    front so far. `method`, `target`, `stall`, `history`, `record` and `polish` are refused.
 
     Args:
-        fun: Maps one point to two or more objectives, as a tuple, a list or a vector. They may
-            have any units. A point at which one is NaN or infinite is left out of the front.
+        fun: Maps one point to two or more objectives, as a tuple, a list, a vector or a dict. They
+            may have any units. A point at which one is NaN or infinite is left out of the front.
         size: The most points in the front.
         runs: How many independent runs to make side by side. Their fronts are merged.
-        maximize: True for all objectives, or a list with True for each one to maximize.
+        maximize: True for all objectives, or a list with True for each one to maximize, or a list
+            of their names.
+        stochastic: Only `"shared"`. The front is then evaluated again in every iteration.
         callback: Gets the front so far after each iteration, and ends all runs by returning True.
 
     >>> front = pareto(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [(-5, 5)], size=3, iterations=50)
     >>> abs(front.x).round(0).ravel(), front.fun.shape
     (array([0., 1., 2.], dtype=float32), (3, 2))
     """
-    problem = as_problem(fun, bounds, args, constraints, integrality, x0=x0, scale=scale)
-    if problem.stochastic:
-        refused["stochastic"] = True
+    problem = as_problem(
+        fun,
+        bounds,
+        args,
+        constraints,
+        integrality,
+        False,
+        stochastic,
+        has_aux=has_aux,
+        x0=x0,
+        scale=scale,
+    )
+    if problem.stochastic is True or (problem.stochastic and runs != 1):
+        raise ValueError(
+            "pareto cannot take stochastic=True, nor several runs on noise, since a lucky draw "
+            'would stay in the front. Pass stochastic="shared" and runs=1, or average over a fixed '
+            "set of draws inside the function."
+        )
     for name, value in refused.items():
         if name not in _REFUSED:
             one_of("argument of pareto", name, list(pareto.__kwdefaults__ or ()))
@@ -223,4 +243,5 @@ def pareto(
         checkpoint=checkpoint,
         devices=devices,
         check=check,
+        batch_size=batch_size,
     ).solve()

@@ -13,6 +13,7 @@ from jaxpso.methods.records import HISTORY, POSITIONS
 from jaxpso.problems.box import variable_names
 from jaxpso.problems.data import named_arrays
 from jaxpso.problems.losses import Weighting
+from jaxpso.problems.problem import Problem
 from jaxpso.runtime.block import Traces
 from jaxpso.runtime.budget import STATUSES, status_codes
 from jaxpso.runtime.job import Job
@@ -101,6 +102,8 @@ class Result:
         device: What the search ran on.
         method: What ran. For the default method, this names the search that it chose.
         seed: The seed that repeats the call.
+        aux: With `has_aux`, what came back at `x`. With `each`, it is a list.
+        failures: With `errors="worst"`, how many evaluations of all runs have failed.
     """
 
     x: PyTree
@@ -116,6 +119,8 @@ class Result:
     device: str
     method: str = ""
     seed: int = 0
+    aux: Any = None
+    failures: int = 0
     # The fields of a run's `Cost`.
     _start_nfev: int = 0
     _iteration_nfev: int = 0
@@ -124,7 +129,8 @@ class Result:
 
     def __repr__(self) -> str:
         names = ["message", "success", "fun", "x", "nit", "nfev"]
-        names += ["violation"] * bool(np.any(self.violation)) + ["runs"] * (len(self.runs) > 1)
+        names += [name for name in ("violation", "failures") if np.any(getattr(self, name))]
+        names += ["runs"] * (len(self.runs) > 1)
         shown = {name: getattr(self, name) for name in [*names, "method", "device"]}
         if not np.ndim(self.fun):
             shown["fun"] = f"{self.fun:.10g}"
@@ -202,7 +208,7 @@ def make_result(
             job, str(status[i]), fun[i], violation[i], missed[i], far[i], reason
         )
         messages[kind] += likely_cause(job, i // len(job.runs)) if fun[i] == np.inf else ""
-    best["message"] = messages[inverse]
+    best["message"] = messages[inverse] + failures_of(problem)
     if not job.problems:
         best = jax.tree.map(lambda a: a.item() if a.ndim == 1 else a[0], best)
         best["history"] = None if history is None else best["history"][: best["nit"] + 1]
@@ -213,6 +219,7 @@ def make_result(
         device=str(job.hardware),
         method=label(job.method),
         seed=job.seed,
+        failures=problem._seen.get("failures", 0),
         _start_nfev=job.method.particles,
         _iteration_nfev=job.cost.each,
         _lifetimes=job.cost.lifetimes,
@@ -243,9 +250,18 @@ def _message(
     if missed and STATUSES[status]:
         target = job.problem.threshold if job.rules.at_threshold.value else job.rules.target
         message += f" The target, {target:g}, was not reached."
+    if reason == "time" and status == "nonfinite":
+        message += " max_time may also have passed before any evaluation had finished."
     if reason == "interrupted" and status != reason:
         message += " The work was interrupted."
     return message
+
+
+def failures_of(problem: Problem) -> str:
+    """A remark on the evaluations that have failed, if any have."""
+    if not (count := problem._seen.get("failures")):
+        return ""
+    return f" {count:,} of the evaluations failed, the first with {problem._seen['first failure']}"
 
 
 def likely_cause(job: Job, number: int) -> str:

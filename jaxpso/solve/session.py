@@ -1,5 +1,6 @@
 """The host's side of a job: between compiled slices it reports, saves and decides to stop."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +18,7 @@ from jaxpso.runtime.sizing import Slicer
 from jaxpso.solve.checkpoint import Checkpoint
 from jaxpso.solve.result import Result, make_result
 from jaxpso.storage.files import save_interval
+from jaxpso.tracing.workers import OutOfTime, Workers
 
 _SAVE_SECONDS = 10.0
 
@@ -40,8 +42,23 @@ class Session:
         self, max_time: float, progress: bool, callback: Callable[[Result], object] | None = None
     ) -> str:
         """Iterate until something stops it, and give the status of the unfinished runs."""
+        workers = Workers.current() or Workers()
+        workers.time_left = lambda: max_time - self.driver.seconds
+        try:
+            return self._search(max_time, progress, callback)
+        except OutOfTime:
+            self.driver.out_of_time = True
+            return "time"
+        finally:
+            workers.time_left = lambda: math.inf
+
+    def _search(
+        self, max_time: float, progress: bool, callback: Callable[[Result], object] | None
+    ) -> str:
         job, driver, slicer = self._job, self.driver, Slicer(time.monotonic() + max_time)
         stored = self._checkpoint.load(driver.template) if self._checkpoint else None
+        if self._checkpoint and isinstance(driver, HostDriver):
+            driver.aux.restore(self._checkpoint.start.get("aux", {}))
         self._on_start(driver.begin(stored))
         interval, longest = _SAVE_SECONDS if stored else self._save(), int(np.max(job.iterations))
         total = longest if job.problems is None else job.size * longest
@@ -99,6 +116,8 @@ class Session:
         if not self._checkpoint:
             return _SAVE_SECONDS
         state = self.driver.state()
+        if isinstance(self.driver, HostDriver) and self.driver.aux:
+            self._checkpoint.start["aux"] = self.driver.aux.stored()
         self._checkpoint.save(state, traces := self.traces(state.record.iteration), last)
         return save_interval((state, traces), _SAVE_SECONDS)
 

@@ -22,10 +22,24 @@ from jaxpso.methods.presets import DEFAULT_METHOD, PRESETS, as_method
 from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import Recording, read_records
 from jaxpso.methods.stages import evaluations
-from jaxpso.problems.problem import Problem, count_problems, require_room, starting_points
+from jaxpso.problems.problem import (
+    SHARED,
+    Problem,
+    count_problems,
+    for_one_call,
+    require_room,
+    starting_points,
+)
 from jaxpso.runtime.block import Starts
-from jaxpso.runtime.budget import budgeted, evaluation_limit, require_threshold, stopping_rules
+from jaxpso.runtime.budget import (
+    STALLS_ON_MINIBATCHES,
+    budgeted,
+    evaluation_limit,
+    require_threshold,
+    stopping_rules,
+)
 from jaxpso.runtime.hardware import Devices, Hardware, host_memory, require_memory
+from jaxpso.runtime.host import HostDriver
 from jaxpso.runtime.job import Job, Seed, read_seed
 from jaxpso.runtime.signals import raising_on_sigterm
 from jaxpso.runtime.sizing import check_memory
@@ -34,7 +48,9 @@ from jaxpso.solve.reach import acquitted, out_of_scale, runaway
 from jaxpso.solve.result import best_rows, make_result
 from jaxpso.solve.session import Session
 from jaxpso.tracing.check import MismatchError, Prepared, Repair, prepare
-from jaxpso.tracing.scores import Probe
+from jaxpso.tracing.plain import Found, PlainCalls, WithAux
+from jaxpso.tracing.scores import Probe, TracedScores
+from jaxpso.tracing.workers import Workers
 
 Polish: TypeAlias = bool | GradientTransformation
 
@@ -114,6 +130,7 @@ class Solver(Generic[R]):
     checkpoint: str | os.PathLike[str] | None = None
     devices: Devices = None
     check: bool = True
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         self.method, self.runs = as_method(self.method), whole("runs", self.runs)
@@ -127,15 +144,18 @@ class Solver(Generic[R]):
             raise TypeError(
                 f"callback must be a function of the result so far, not {self.callback!r}."
             )
-        self._hardware = Hardware.find(self.devices, self.dtype)
+        self._hardware = Hardware.find(self.devices, self.dtype, self.batch_size)
         self._store = None if self.checkpoint is None else Checkpoint(self.checkpoint)
         self._start = self._store.start if self._store else {}
+        self._resumed = bool(self._start)
         self._seed = read_seed(self._start.get("seed") if self.seed is None else self.seed)
         is_default = self.method == PRESETS[DEFAULT_METHOD]
         if is_default and self._store and self._store.holds_old_default(PRESETS["adaptive"]):
             self.method = PRESETS["adaptive"]
         count = count_problems(self.problem.args, self.problem.box, self.x0)
-        self.problem = evolve(self.problem, _count=count)
+        self.problem = for_one_call(evolve(self.problem, _count=count), self._start.get("seen"))
+        if self.problem.stochastic == SHARED and self.stall is not None:
+            raise ValueError(STALLS_ON_MINIBATCHES)
         self._sessions: list[Session] = []
         # The rows that spent a call on testing a far answer, and those whose answer passed it.
         self._retreated: np.ndarray | bool = False
@@ -145,7 +165,7 @@ class Solver(Generic[R]):
     def solve(self) -> R:
         """Run it all. Whatever is raised on the way carries the best so far as `result`."""
         try:
-            with raising_on_sigterm() if self._store else nullcontext():
+            with raising_on_sigterm() if self._store else nullcontext(), Workers():
                 return self._solve_with_repairs()
         except KeyboardInterrupt:
             if (result := self._result("interrupted")) is None:
@@ -199,7 +219,12 @@ class Solver(Generic[R]):
         if self._descent and budget:
             budget -= reserve(self._descent, self.method._choose(job.situation(budget)), budget)
         self._chosen_for = self._start.get("max_evaluations", budget)
-        method = job.bound(self.method._choose(job.situation(self._chosen_for)), self._records)
+        # A resumed search keeps the batches that it chose, however many workers there are now.
+        workers = (
+            self._start.get("workers") if self._resumed else getattr(problem.fun, "workers", None)
+        )
+        self._start["workers"], situation = workers, job.situation(self._chosen_for)
+        method = job.bound(self.method._choose(situation._replace(workers=workers)), self._records)
         require_room(x0, method.particles)
         method, iterations = budgeted(method, self.iterations, budget)
         check_memory(hardware, rows, method.particles, problem.dims)
@@ -212,6 +237,7 @@ class Solver(Generic[R]):
 
     def _drive(self, job: Job) -> R:
         if self._store:
+            self._store.start["seen"] = job.problem._seen
             self._store.attach(job, self.method, self.history or False, self._chosen_for)
         self.job = job
         self._sessions = [search := Session(job, self._store, self._check_starts)]
@@ -233,7 +259,35 @@ class Solver(Generic[R]):
 
     def _report(self, so_far: Any) -> object:
         """Call the callback with the result so far."""
-        return self.callback and self.callback(so_far)
+        return self.callback and self.callback(self._with_aux(so_far, False))
+
+    def _with_aux(self, result: Any, complete: bool) -> Any:
+        """The result with what came back at each problem's answer."""
+        if not self.problem._has_aux:
+            return result
+        record = self.outcome()[0]
+        rows = best_rows(self.job, record)
+        aux = self._aux_at(self.job.numbers[rows], record.best.x[rows], complete)
+        return dataclasses.replace(result, aux=aux if self.job.problems else aux[0])
+
+    def _aux_at(self, numbers: np.ndarray, x: np.ndarray, complete: bool) -> list[Any]:
+        """A checkpoint cannot keep every kind of aux. To be `complete`, that is computed again."""
+        job, drivers = self.job, [session.driver for session in self._sessions]
+        if job.traced is not None:
+            return TracedScores(job.traced, job.hardware).aux(numbers, x) if len(x) else []
+        stores = [driver.aux for driver in drivers if isinstance(driver, HostDriver)]
+
+        def at(number: int, point: np.ndarray) -> Any:
+            key, found = stores[0].key(number, point), list[Found]()
+            for store in (store for store in stores if key in store):
+                return store[key]
+            if complete and self._resumed:
+                batch, keys = [(number, point[None].astype(float))], np.zeros((1, 2), np.uint32)
+                PlainCalls(job.problem, job.hardware).values(batch, found, keys)
+                stores[0][key] = found[0].aux if isinstance(found[0], WithAux) else None
+            return stores[0].get(key)
+
+        return list(map(at, numbers, x))
 
     def _follow_with(self, job: Job) -> Session | None:
         """Search on from the best points, if there is time left."""
@@ -298,4 +352,5 @@ class Solver(Generic[R]):
             return None
         record, nfev = outcome
         traces = self._sessions[0].traces(record.iteration)
-        return make_result(self.job, record, nfev, reason, self._drifted, traces, self._misscaled)
+        result = make_result(self.job, record, nfev, reason, self._drifted, traces, self._misscaled)
+        return self._with_aux(result, reason == "budget")

@@ -21,7 +21,7 @@ from jaxpso.methods.inertia import Schedule
 from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
 from jaxpso.methods.protocol import Algorithm, LocalSearch
 from jaxpso.problems.data import named_arrays
-from jaxpso.problems.problem import Problem, one_of_batch
+from jaxpso.problems.problem import SHARED, Problem, one_of_batch
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.plain import PlainCalls
@@ -125,9 +125,12 @@ def describe_problem(
         "constraints": [describe((c.matrix, c.lower, c.upper)) for c in problem._constraints],
     }
     flags = {"maximize": problem.maximize, "least squares": problem._least_squares}
+    flags |= {"has_aux": problem._has_aux, "shared keys": problem.stochastic == SHARED}
     description |= {name: True for name, on in flags.items() if on}
+    if any(entries := [constraint.entry for constraint in problem._constraints]):
+        description["constrained entries of aux"] = entries
     if problem._several:
-        description["maximize"] = list(problem._several.maximize)
+        description["maximize"] = list(problem._several.negated or problem._several.maximize)
     if scales := problem.box._layout.scales:
         options = [[type(s).__name__, *(option.value for option in s.options)] for s in scales]
         names = str(problem.box._layout.structure.unflatten([0] * len(scales)))

@@ -76,7 +76,7 @@ class CountedFunction:
         x = x[: self._budget - self.nfev]
         x = snapped(self._problem, self.box, np.fmax(x, self.box.lower)).astype(self._dtype)
         try:
-            values = np.fmin(self._evaluate(x), np.inf).astype(float)
+            values = np.fmin(self._evaluate(x, self.nfev), np.inf).astype(float)
         except BaseException as error:
             self.error = error
             raise _Stop from None
@@ -91,12 +91,15 @@ class CountedFunction:
             raise _Stop
         return values
 
-    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+    def _evaluate(self, x: np.ndarray, made: int) -> np.ndarray:
         # Batches are padded to a power of two, so that few sizes are compiled.
+        if len(x) > (most := 1 << ((self._hardware.batch_size or 2**30).bit_length() - 1)):
+            starts = range(0, len(x), most)
+            return np.concatenate([self._evaluate(x[i : i + most], made + i) for i in starts])
         count = len(x) if self._calls else 1 << (len(x) - 1).bit_length()
         keys = np.zeros((count, 2), np.uint32)
         if self._problem.stochastic:
-            keys = run_keys(self._key, self.nfev + np.arange(count))
+            keys = run_keys(self._key, made + np.arange(count))
         if self._calls:
             found: list[Found] = []
             self._calls.values([(0, x)], found, keys)

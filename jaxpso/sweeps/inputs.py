@@ -21,7 +21,7 @@ from jaxpso.methods.memetic.optax_descent import is_optimizer, optimizer_label
 from jaxpso.methods.presets import PRESETS, as_method
 from jaxpso.methods.protocol import Algorithm, LocalSearch
 from jaxpso.methods.records import HISTORY, Measure
-from jaxpso.problems.problem import Problem, require_single
+from jaxpso.problems.problem import SHARED, Problem, require_single
 from jaxpso.runtime.block import partition
 from jaxpso.runtime.budget import evaluation_limit
 from jaxpso.storage.description import describe_setting
@@ -167,6 +167,9 @@ def require_runnable(
         "has no iterations, so it needs max_evaluations. Pass that": not limits["max_evaluations"],
         "has no iterations in which to stall. Leave stall out": limits["stall"] is not None,
         "has no state to record. Sweep it apart, and join the tables with pandas.concat": records,
+        "has no iterations, whose points could share a key. Pass stochastic=True": any(
+            problem.stochastic == SHARED for problem in problems
+        ),
         "is told of no constraints. Give it a problem with a penalty in their place": any(
             problem._constraints for problem in problems
         ),

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpso.core.checks import LARGEST_COUNT
 from jaxpso.loop import Rules
 from jaxpso.methods.external import is_external
 from jaxpso.methods.protocol import TILE, Algorithm
 from jaxpso.methods.records import Measure
 from jaxpso.methods.stages import evaluations, stages_of
-from jaxpso.problems.problem import Problem
+from jaxpso.problems.problem import SHARED, Problem
 from jaxpso.runtime.block import Rows, Shared, kind, make_shared, partition, stack_methods
 from jaxpso.runtime.budget import Cost, budgeted
 from jaxpso.runtime.hardware import Hardware
@@ -129,7 +130,8 @@ class Plan:
 
     def _chosen(self, methods: list[Algorithm]) -> list[tuple[np.ndarray, list[Algorithm]]]:
         """The problems on which the methods make the same choices, and those choices."""
-        if not methods[0]._chooses:
+        shares = any(problem.stochastic == SHARED for problem in self.problems)
+        if is_external(methods[0]) or not (methods[0]._chooses or shares):
             return [(np.arange(len(self.problems)), methods)]
         situations = [
             known._replace(differentiable=functools.cache(known.differentiable))
@@ -177,7 +179,10 @@ class Plan:
                     (kind(self.problems[p], padded[0]), states[p, cells].tobytes()) for p in traced
                 )
                 for alike in partition(keys):
-                    yield from self._split(states, traced[alike], choice, bucket, padded)
+                    # Problems that share a program are evaluated together.
+                    most = (self.hardware.batch_size or LARGEST_COUNT) // len(self.hardware.devices)
+                    for some in np.array_split(traced[alike], math.ceil(len(alike) / most)):
+                        yield from self._split(states, some, choice, bucket, padded)
 
     def _is_long(self, choice: "ChosenMethods") -> bool:
         """Whether the speed of the iterations matters more than the number of programs."""

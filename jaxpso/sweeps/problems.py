@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpso.core.points import Points
 from jaxpso.core.types import Json
-from jaxpso.problems.problem import Problem
+from jaxpso.problems.problem import Problem, for_one_call
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.storage.description import changed_values, describe_problem, with_known_rounding
 from jaxpso.storage.files import Columns, join, ragged, take
@@ -74,6 +74,7 @@ class SweptProblem:
     def __init__(
         self, problem: Problem, hardware: Hardware, *, sampled: bool, stored: Sequence[Json] = ()
     ) -> None:
+        self.given, problem = problem, for_one_call(problem)
         self.problem, self.hardware, self._checked = problem, hardware, False
         self.prepared = prepare(problem, hardware, fixed_dtype=True)
         scores = self._scores() if sampled else None

@@ -18,13 +18,14 @@ from jaxpso.methods.fields import as_searches
 from jaxpso.methods.protocol import Algorithm
 from jaxpso.methods.records import HISTORY, MEASURES, Measure, Recording, read_records
 from jaxpso.methods.shrinking import shrinks
-from jaxpso.problems.problem import Problem
-from jaxpso.runtime.budget import require_threshold, stopping_rules
+from jaxpso.problems.problem import SHARED, Problem
+from jaxpso.runtime.budget import STALLS_ON_MINIBATCHES, require_threshold, stopping_rules
 from jaxpso.runtime.driver import Progress, progress_bar
 from jaxpso.runtime.hardware import Devices, Hardware
 from jaxpso.runtime.job import Seed, read_seed
 from jaxpso.runtime.program import Program
 from jaxpso.runtime.signals import raising_on_sigterm
+from jaxpso.solve.result import failures_of
 from jaxpso.storage.code import describe_code, describe_solver, graphs_of, merged_code
 from jaxpso.storage.description import describe, difference
 from jaxpso.sweeps.cells import Grid, GridPoint, label_grid, read_grid
@@ -59,6 +60,7 @@ from jaxpso.sweeps.store import Store, finished_revisions, held_sweeps
 from jaxpso.sweeps.table import SPENT, Table, TableLayout
 from jaxpso.tracing.methods import trace_schedules
 from jaxpso.tracing.tracer import runs_on_host_by_request
+from jaxpso.tracing.workers import Workers
 
 # What NumPy spends on each small array, in numbers.
 _ARRAY_OVERHEAD = 30
@@ -89,13 +91,17 @@ class Sweeper:
         out: Location | None,
         columns: Sequence[str] = (),
         records: Sequence[Measure] = (),
+        batch_size: int | None = None,
     ) -> None:
         self._held, self.processes = held, held.enter_context(ProcessGroup())
         if out is not None or self.processes.size > 1:
             held.enter_context(raising_on_sigterm())
         # A back end that starts waits only two minutes for those of the other processes.
         self.processes.meet()
-        self.hardware = Hardware.find(devices, dtype)
+        self.hardware = Hardware.find(devices, dtype, batch_size)
+        held.enter_context(Workers())
+        held.callback(self._warn_of_failures)
+        self._objectives: list[SweptProblem] = []
         if all(runs_on_host_by_request(problem, self.hardware) for problem in problems):
             self.hardware = self.hardware.beside_host()
         self._limits, self._budgets = (
@@ -124,11 +130,18 @@ class Sweeper:
         ]
         for objective in self._objectives:
             own = self.hardware.dtype if objective.traced else float
+            if objective.problem.stochastic == SHARED and limits["stall"] is not None:
+                raise ValueError(STALLS_ON_MINIBATCHES)
             require_threshold(self._rules, objective.problem, own)
         self._programs: dict[Hashable, Program] = {}
         self._revisions: dict[str, int] = {}
         self._codes: dict[Hashable, dict[str, Json]] = {}
         self.compile_seconds, self.interrupted = 0.0, False
+
+    def _warn_of_failures(self) -> None:
+        for problem in (objective.problem for objective in self._objectives):
+            if remark := failures_of(problem):
+                warn(f"In {problem.name}:{remark}")
 
     def _continued(
         self, seed: Seed, columns: Sequence[str], records: list[str]
@@ -182,7 +195,7 @@ class Sweeper:
                 self._rules,
                 self.hardware,
                 self._limits["iterations"],
-                [self._budgets[id(objective.problem)] for objective in objectives],
+                [self._budgets[id(objective.given)] for objective in objectives],
                 tuple(self._columns),
                 self._records,
                 steady,
@@ -247,7 +260,7 @@ class Sweeper:
     ) -> Description:
         """Everything that decides the rows."""
         constrained = any(objective.problem._constraints for objective in objectives)
-        budgets = {o.key: self._budgets[id(o.problem)] for o in objectives}
+        budgets = {o.key: self._budgets[id(o.given)] for o in objectives}
         by_problem = callable(self._limits["max_evaluations"])
         uneven = self._records and any(shrinks(m) or is_external(m) for m in methods.values())
         with self.hardware.caller.applied():
@@ -361,6 +374,7 @@ def sweep(
     out: Location | None = None,
     progress: bool = True,
     devices: Devices = None,
+    batch_size: int | None = None,
 ) -> pd.DataFrame:
     """Run every method at every point of the grid on every problem, and give a row for each run.
 
@@ -419,6 +433,7 @@ def sweep(
             out=out,
             columns=columns,
             records=records,
+            batch_size=batch_size,
         )
 
         def bar(total: int) -> Progress:

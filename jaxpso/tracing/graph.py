@@ -71,11 +71,11 @@ class Graph:
         steps = tuple(_spell(jaxpr, objects)) + _derivatives(closed)
         return cls(steps, tuple(objects), jaxpr, tuple(places)), numbers
 
-    def __call__(self, numbers: list[PyTree], *inputs: Array) -> Array:
-        """The function's value."""
+    def __call__(self, numbers: list[PyTree], *inputs: Array) -> list[Array]:
+        """The arrays that the function returns."""
         constants, packs = numbers
         floats = [packs[pack][i] for pack, i in self.places]
-        return jax.core.eval_jaxpr(self.jaxpr, (), *constants, *floats, *inputs)[0]
+        return jax.core.eval_jaxpr(self.jaxpr, (), *constants, *floats, *inputs)
 
 
 def to_host(array: AnyArray) -> AnyArray:

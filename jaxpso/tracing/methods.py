@@ -267,7 +267,7 @@ def _trace_schedule(function: Callable[[Array], ArrayLike], dtype: np.dtype) -> 
 
     graph, numbers = trace_now("the schedule", function, weight, (np.int32(0),))
     for iteration in jnp.array(_SCHEDULE_SAMPLES, jnp.int32):
-        plain, traced = weight(iteration), graph(numbers, iteration)
+        plain, traced = weight(iteration), graph(numbers, iteration)[0]
         if not np.allclose(plain, traced, rtol=1e-5, atol=1e-6, equal_nan=True):
             raise UntraceableError("Tracing would change it. ")
     return _TracedSchedule(graph, tuple(map(content, jax.tree.leaves(numbers))), numbers)
@@ -280,7 +280,7 @@ class _TracedSchedule:
     numbers: list[PyTree] = dataclasses.field(compare=False)
 
     def __call__(self, iteration: Array) -> Array:
-        return self.graph(self.numbers, iteration)
+        return self.graph(self.numbers, iteration)[0]
 
 
 @dataclasses.dataclass(frozen=True)

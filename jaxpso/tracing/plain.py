@@ -1,16 +1,19 @@
 """Calling the user's functions from Python, as they are and under the caller's settings."""
 
+import contextlib
+import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpso.core.types import AnyArray, PyTree
-from jaxpso.problems.constraints import Limited
+from jaxpso.problems import auxiliary
+from jaxpso.problems.constraints import Constraint, Limited
 from jaxpso.problems.data import as_arrays, has_mask, nan_under_masks, needs_conversion, unmasked
 from jaxpso.problems.functions import (
     FOR_VECTORS,
@@ -21,13 +24,23 @@ from jaxpso.problems.functions import (
     residual_rows,
     residual_vector,
 )
-from jaxpso.problems.losses import GapError
-from jaxpso.problems.problem import Details, Problem
+from jaxpso.problems.losses import GapError, Weighted
+from jaxpso.problems.problem import SHARED, Details, Problem
 from jaxpso.tracing.graph import to_host
-from jaxpso.tracing.settings import Environment, Settings
+from jaxpso.tracing.settings import Environment
+from jaxpso.tracing.workers import Call, Failure, Workers
+
+
+class WithAux(NamedTuple):
+    """What an objective with `has_aux` gave for one point."""
+
+    value: float | np.ndarray
+    aux: Any
+
 
 # What the objective gave for one point: its value, its objectives, or in a fit its residuals.
-Found = float | np.ndarray
+Found = float | np.ndarray | WithAux | Failure
+UNFINISHED = Failure(None)
 
 
 class Told(NamedTuple):
@@ -50,11 +63,6 @@ def as_values(values: object, count: int, source: str) -> np.ndarray:
             f"{source} {came}. Give one real number for each of {count} points.{hint}"
         )
     return array.astype(np.float64).reshape(count)
-
-
-def _in_worker(settings: Settings, call: Callable[[], PyTree]) -> PyTree:
-    with settings.applied():
-        return call()
 
 
 def _copied(leaf: object) -> object:
@@ -88,9 +96,10 @@ class PlainCalls:
         if self._marked:
             self._convert = tuple
         self._last: PyTree = None
-        self._several = problem._several
+        self._workers, self._most = Workers.current(), environment.batch_size
         self._args = functools.lru_cache(1)(lambda i: problem._objective.of_problem(i).args)
-        self.keyed = problem.stochastic and not self._host.vectorized and _takes_key(self._host.fun)
+        one_key = problem.stochastic == SHARED or not self._host.vectorized
+        self.keyed = bool(problem.stochastic) and one_key and _takes_key(self._host.fun)
 
     @classmethod
     def for_checking(
@@ -109,7 +118,7 @@ class PlainCalls:
 
         calls = cls(problem, environment)
         calls._settings, calls._args = environment.caller.for_tracing(), args  # type: ignore[assignment]
-        calls._jax_points, calls.keyed = point is not None, problem.stochastic
+        calls._jax_points, calls.keyed = point is not None, bool(problem.stochastic)
         calls._dtype = point or environment.dtype
         return calls
 
@@ -123,28 +132,79 @@ class PlainCalls:
         with self._settings.applied():
             if not self._host.vectorized:
                 return self._one_at_a_time(batches, found, keys)
+            first = len(found)
             for number, x in batches:
-                batch = self._host.fun(self._problem.box.unflatten(x.copy()), *self._args(number))
-                found += self._split(batch, len(x))
+                own = keys[len(found) - first :][: len(x)] if self.keyed else None
+                for rows in self._pieces(len(x), own):
+                    keywords = {} if own is None else _keywords(own[rows.start])
+                    points = self._problem.box.unflatten(x[rows].copy())
+                    batch = self._host.fun(points, *self._args(number), **keywords)
+                    found += self._split(batch, rows.stop - rows.start)
+
+    def start_workers(self) -> None:
+        """Have any processes get ready, or refuse a function that cannot be sent to them."""
+        if self._host.workers and self._workers:
+            args = () if self._problem._count else self._args(0)
+            self._workers.pool(*_unweighted(self._host, args), self._settings)
 
     def told(self, x: np.ndarray, found: AnyArray) -> Told:
         """Complete what `values` found at these points with their constraints."""
-        problem = self._problem
+        problem, values = self._problem, found
+        if problem._has_aux or (type(found) is list and not self._host.vectorized):
+            blank = problem._blank(1)[0] + np.nan
+            values = [blank if isinstance(f, Failure) else getattr(f, "value", f) for f in found]
         with np.errstate(over="ignore"):
-            fun, details = problem._valued(np, np.asarray(found, np.float64))
+            fun, details = problem._valued(np, np.asarray(values, np.float64))
         if not problem._constraints:
             return Told(fun, None, details)
-
-        def check(point: np.ndarray) -> tuple[AnyArray, Limited | None]:
-            def call(function: Function) -> AnyArray:
-                return self._call(function.code, problem.box.unflatten(point.copy()), (), {})
-
-            return problem._check(np, point, call)
-
         with self._settings.applied(), np.errstate(invalid="ignore"):
-            violation, limited = zip(*[check(point) for point in x], strict=True)
-        constraints = type(limited[0])(*map(np.array, zip(*limited, strict=True)))
+            columns = {
+                id(constraint): iter(self._limited(number, constraint, x, found))
+                for number, constraint in enumerate(problem._constraints)
+            }
+            checks = [problem._check(np, u, lambda c: next(columns[id(c)])) for u in x]
+        violation, limited = zip(*checks, strict=True)
+        constraints = Limited(*map(np.array, zip(*limited, strict=True)))
         return Told(fun, np.array(violation), details._replace(constraints=constraints))
+
+    def _limited(self, number: int, constraint: Constraint, x: np.ndarray, found: Any) -> list[Any]:
+        """A constraint's values at each point. Where an evaluation has failed, they are NaN."""
+        if constraint.entry:
+            values = [
+                auxiliary.entry(f.aux, constraint.entry) if isinstance(f, WithAux) else UNFINISHED
+                for f in found
+            ]
+        elif constraint.function:
+            values = self._constraint_values(constraint.function.code, x)
+        else:
+            return []
+        sizes = {np.size(value) for value in values if not isinstance(value, Failure)}
+        for size in sizes:
+            if (known := self._problem._seen.setdefault(f"constraint {number}", size)) != size:
+                what = f"aux[{constraint.entry!r}]" if constraint.entry else "a constraint"
+                raise BadValueError(
+                    f"The shape of {what} changed from {known} numbers to {size}. Return as many "
+                    "at every point, with NaN for any that has no value."
+                )
+        size = self._problem._seen.get(f"constraint {number}", constraint.lower.size)
+        return [np.full(size, np.nan) if isinstance(v, Failure) else v for v in values]
+
+    def _constraint_values(self, code: Callable[..., Any], x: np.ndarray) -> list[Any]:
+        unflatten = self._problem.box.unflatten
+        host = code if isinstance(code, HostFunction) else HostFunction(code)
+        if host.vectorized:
+            pieces = self._pieces(len(x), None)
+            return [row for rows in pieces for row in host.fun(unflatten(x[rows].copy()))]
+        values = dict(self._outcomes(host, [Call(unflatten(point), (), {}) for point in x.copy()]))
+        return [values[place] for place in range(len(x))]
+
+    def _pieces(self, count: int, keys: np.ndarray | None) -> list[slice]:
+        """The rows of each call of a vectorized function: few enough, and with one key."""
+        changes: AnyArray = (
+            [] if keys is None else np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1
+        )
+        ends = sorted({*range(0, count, self._most or count), *changes, count})
+        return list(map(slice, ends, ends[1:]))
 
     def measure(self, x: np.ndarray, number: int = 0, keys: np.ndarray | None = None) -> Told:
         """Evaluate points of one problem."""
@@ -154,32 +214,66 @@ class PlainCalls:
         )
         return self.told(x, found)
 
-    def returned(self, x: np.ndarray, number: int = 0) -> PyTree:
+    def returned(self, x: np.ndarray, number: int = 0) -> PyTree | Failure:
         """What the residuals' function gives at one point, in the shape that it has."""
-        self.values([(number, x[None])], [])
+        self.values([(number, x[None])], found := list[Found]())
+        if isinstance(found[0], Failure):
+            return found[0]
         return jax.tree.map(lambda a: a[0], self._last) if self._host.vectorized else self._last
 
     def _one_at_a_time(
         self, batches: Iterable[tuple[int, np.ndarray]], found: list[Found], keys: AnyArray
     ) -> None:
-        calls: list[tuple[PyTree, tuple[PyTree, ...]]] = []
+        calls: list[Call] = []
         for number, x in batches:
             args = self._args(number)
-            calls += [(self._problem.box.unflatten(point), args) for point in x.copy()]
-        named: list[dict[str, jax.Array]] = [{}] * len(calls)
+            calls += [Call(self._problem.box.unflatten(point), args, {}) for point in x.copy()]
         if self.keyed:
-            named = [{"key": jax.random.wrap_key_data(k, impl="threefry2x32")} for k in keys]
-        if self._host.executor is None:
-            for (point, args), keywords in zip(calls, named, strict=True):
-                found.append(self._read(self._call(self._host.fun, point, args, keywords)))
-            return
-        worker = functools.partial(_in_worker, self._settings)
-        tasks = (
-            functools.partial(self._host.fun, point, *args, **keywords)
-            for (point, args), keywords in zip(calls, named, strict=True)
-        )
-        for value in self._host.executor.map(worker, list(tasks)):
-            found.append(self._read(value))
+            calls = [c._replace(keywords=_keywords(k)) for c, k in zip(calls, keys, strict=True)]
+        first = len(found)
+        found += [UNFINISHED] * len(calls)
+        with contextlib.closing(self._outcomes(self._host, calls)) as outcomes:
+            for place, value in outcomes:
+                found[first + place] = value if isinstance(value, Failure) else self._read(value)
+
+    def _outcomes(
+        self, host: HostFunction, calls: list[Call]
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Each call's position and what it returned, or a `Failure` if the search may go on."""
+        each = self._side_by_side if host.parallel else self._in_turn
+        with contextlib.closing(each(host, calls)) as outcomes:
+            for place, value in outcomes:
+                if isinstance(value, Failure) and value.cause:
+                    if host.errors == "raise":
+                        raise value.cause
+                    seen, cause = self._problem._seen, value.cause
+                    seen["failures"] = seen.get("failures", 0) + 1
+                    seen.setdefault("first failure", f"{type(cause).__name__}: {cause!s:.500}")
+                yield place, value
+
+    def _in_turn(
+        self, host: HostFunction, calls: list[Call]
+    ) -> Generator[tuple[int, Any], None, None]:
+        for place, call in enumerate(calls):
+            try:
+                value = self._call(host.fun, *call)
+            except GapError:
+                raise
+            except Exception as error:
+                value = Failure(error)
+            yield place, value
+
+    def _side_by_side(
+        self, host: HostFunction, calls: list[Call]
+    ) -> Generator[tuple[int, Any], None, None]:
+        own = {id(call.args): _unweighted(host, call.args)[1] for call in calls}
+        plain, sent = _unweighted(host, ())[0], [c._replace(args=own[id(c.args)]) for c in calls]
+        common = () if self._problem._count else sent[0].args
+        with contextlib.nullcontext(self._workers) if self._workers else Workers() as workers:
+            for place, value in workers.evaluate(plain, sent, self._settings, self._most, common):
+                if isinstance(host.fun, Weighted) and not isinstance(value, Failure):
+                    value = host.fun.weigh(calls[place].point, value, calls[place].args[-1])
+                yield place, value
 
     def _call(
         self,
@@ -217,23 +311,52 @@ class PlainCalls:
         is_float = isinstance(leaf, np.ndarray | float)
         return jax.device_put(np.asarray(leaf, self._dtype)) if is_float else leaf
 
-    def _read(self, value: PyTree) -> Found:
-        if self._several:
-            return self._counted(self._several.vector(np, value))
-        if self._problem._least_squares:
-            self._last = value
-            return residual_vector(np, value)
+    def _read(self, returned: PyTree) -> Found:
+        if not self._problem._has_aux:
+            return self._value(returned)
+        value, aux = auxiliary.split(returned)
+        return self.with_aux(self._value(value), aux)
+
+    def with_aux(self, value: float | np.ndarray, aux: Any) -> WithAux:
+        """The two together, if `aux` has all that the constraints name."""
+        for constraint in (c for c in self._problem._constraints if c.entry):
+            auxiliary.entry(aux, constraint.entry or "")
+        return WithAux(value, aux)
+
+    def _value(self, value: PyTree) -> float | np.ndarray:
+        problem = self._problem
+        if problem._several:
+            return problem._several.vector(np, value, problem._seen)
+        if problem._least_squares:
+            self._last, residuals = value, residual_vector(np, value)
+            problem._seen["residuals"] = len(residuals)
+            return residuals
         return value if isinstance(value, float) else float(one_number(value))
 
-    def _split(self, batch: PyTree, count: int) -> list[Found]:
-        if self._several:
-            return list(self._counted(self._several.rows(batch, count)))
-        if not self._problem._least_squares:
+    def _split(self, batch: PyTree, count: int) -> list[Any]:
+        if not self._problem._has_aux:
+            return self._rows(batch, count)
+        values, aux = auxiliary.split(batch)
+        return list(map(self.with_aux, self._rows(values, count), auxiliary.rows(aux, count)))
+
+    def _rows(self, batch: PyTree, count: int) -> list[Any]:
+        problem = self._problem
+        if problem._several:
+            return list(problem._several.rows(batch, count, problem._seen))
+        if not problem._least_squares:
             return as_values(batch, count, "The vectorized objective returned").tolist()
         self._last = batch
         return list(residual_rows(batch, count))
 
-    def _counted(self, objectives: np.ndarray) -> np.ndarray:
-        """From now on, expect as many objectives as these."""
-        self._several = self._several and self._several._replace(number=objectives.shape[-1])
-        return objectives
+
+def _keywords(key: AnyArray) -> dict[str, jax.Array]:
+    return {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
+
+
+def _unweighted(
+    host: HostFunction, args: tuple[PyTree, ...]
+) -> tuple[HostFunction, tuple[PyTree, ...]]:
+    """The user's own function and arguments. A fit's loss is applied here, not in a worker."""
+    if not isinstance(host.fun, Weighted):
+        return host, args
+    return dataclasses.replace(host, fun=host.fun.fun), args[:-1]

@@ -4,6 +4,7 @@ Scores are a vector: the values to minimize, and under constraints the violation
 """
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,8 +16,8 @@ from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxpso.benchmarks.elementary import in_numpy
-from jaxpso.core.pytree import evolve
-from jaxpso.core.types import AnyArray
+from jaxpso.core.pytree import Opaque, evolve
+from jaxpso.core.types import AnyArray, PyTree
 from jaxpso.problems.box import Box
 from jaxpso.problems.data import has_mask
 from jaxpso.problems.losses import GapError
@@ -148,21 +149,31 @@ class TracedScores:
 
     def of_many(self, numbers: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The scores of points shaped `(problems, points, dims)`, which may lie outside the box."""
-        flat, count = x.reshape(-1, x.shape[-1]), x.shape[0] * x.shape[1]
+        flat = x.reshape(-1, x.shape[-1])
         if len(numbers) == 1:  # The program for single points is there already.
             one, key = self._one(int(numbers[0])), np.zeros(2, np.uint32)
             with self.environment.settings():
                 points = flat.astype(self.environment.dtype)
                 return np.array([[jit_call(_scores, one, u, key) for u in points]], float)
-        rows = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
-        inputs = (
-            numbers.astype(np.int32)[rows // x.shape[1]],
-            flat[rows].astype(self.environment.dtype),
-        )
+        scores = self._mapped(_scores, numbers.repeat(x.shape[1]), flat, _BATCH)
+        return scores.astype(float).reshape(*x.shape[:2], -1)
+
+    def aux(self, numbers: np.ndarray, x: np.ndarray) -> list[PyTree]:
+        """What the objective returns beside its value at each point, of these problems."""
+        stacked = self._mapped(_aux, numbers, x, 1)
+        return [jax.tree.map(operator.itemgetter(row), stacked) for row in range(len(x))]
+
+    def _mapped(
+        self, function: Callable[..., PyTree], numbers: np.ndarray, x: np.ndarray, most: int
+    ) -> PyTree:
+        size = min(most, self.environment.batch_size or most)
+        # The count is padded to a power of two, so that few sizes are compiled.
+        rows = np.resize(np.arange(len(x)), (1 << ((len(x) - 1) // size).bit_length(), size))
+        inputs = numbers.astype(np.int32)[rows], x[rows].astype(self.environment.dtype)
         whole = evolve(self._traced, name="", optimum=None, optimum_x=None, threshold=None)
         with self.environment.settings():
-            scores = np.asarray(jit_call(_scores_of_many, whole, *inputs), float)
-        return scores.reshape(rows.size, -1)[:count].reshape(*x.shape[:2], -1)
+            found = jax.device_get(jit_call(_of_many, Opaque(function), whole, *inputs))
+        return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[: len(x)], found)
 
     def around(self, probe: Probe, reach: float) -> Iterator[np.ndarray]:
         """The scores at points that differ from this one by up to a relative `reach`."""
@@ -222,10 +233,7 @@ class TracedScores:
     @functools.cached_property
     def objectives(self) -> int:
         """How many of the scores are values to minimize."""
-        if not self._traced._several:
-            return 1
-        with self.environment.settings():
-            return jit_call(_objectives, self._one(0), shapes_only=True).size
+        return self._traced._seen["objectives"] if self._traced._several else 1
 
     @functools.cached_property
     def equations(self) -> list[JaxprEqn]:
@@ -267,9 +275,16 @@ def _scores(problem: Problem, x: Array, key: Array) -> Array:
     return jnp.hstack([values, violation, details.constraints.value])
 
 
-def _scores_of_many(problem: Problem, numbers: Array, x: Array) -> Array:
-    def one(number: Array, x: Array) -> Array:
-        return _scores(cast(single(problem, number), x.dtype), x, jnp.zeros(2, jnp.uint32))  # type: ignore[arg-type]
+def _aux(problem: Problem, x: Array, key: Array) -> PyTree:
+    keyed = (
+        {"key": jax.random.wrap_key_data(key, impl="threefry2x32")} if problem.stochastic else {}
+    )
+    return problem._objective.trace(problem.box.unflatten(x), **keyed)[1]
+
+
+def _of_many(function: Opaque, problem: Problem, numbers: Array, x: Array) -> PyTree:
+    def one(number: Array, x: Array) -> PyTree:
+        return function.value(cast(single(problem, number), x.dtype), x, jnp.zeros(2, jnp.uint32))  # type: ignore[arg-type]
 
     return lax.map(lambda batch: jax.vmap(one)(*batch), (numbers, x))
 
@@ -281,10 +296,6 @@ def _may_round_its_inputs(step: JaxprEqn) -> bool:
     chosen = step.params["precision"]
     exact = "HIGHEST" in str(chosen) or str(chosen).endswith(("F32_F32_F32", "F64_F64_F64"))
     return not exact and getattr(step.invars[0].aval, "dtype", None) == np.float32
-
-
-def _objectives(problem: Problem) -> Array:
-    return problem._measure(jnp.asarray(problem.box.lower), None)[2].objectives
 
 
 def _benchmark_scores(problem: Problem, x: np.ndarray, key: AnyArray) -> np.ndarray:

@@ -119,12 +119,14 @@ class Environment:
         has_float64: Whether the devices can compute in float64 at all.
         own: The settings for the library's programs.
         caller: The settings for the user's code.
+        batch_size: The most points that may be evaluated at once, if the user has set a limit.
     """
 
     dtype: np.dtype
     has_float64: bool
     own: Settings
     caller: Settings = dataclasses.field(compare=False)
+    batch_size: int | None = dataclasses.field(default=None, kw_only=True)
 
     def settings(self) -> AbstractContextManager[None]:
         """A block, in any thread, for the library's own use of JAX."""
@@ -145,9 +147,8 @@ class Environment:
     def reference(self) -> "Environment":
         """Float64 on a CPU. A TPU only emulates it, with the exponents of float32."""
         changes = {"enable_x64": True, "default_device": host_device(), "mesh": None}
-        return Environment(
-            np.dtype(float), True, self.own.but(**changes), self.caller.but(**changes)
-        )
+        own, caller = self.own.but(**changes), self.caller.but(**changes)
+        return Environment(np.dtype(float), True, own, caller, batch_size=self.batch_size)
 
 
 def host_device() -> Device:

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
 
 from jaxpso.core.pytree import evolve, pytree, static
 from jaxpso.core.reach import arrays_within_reach
 from jaxpso.core.types import PyTree
+from jaxpso.problems import auxiliary
 from jaxpso.problems.box import Box, cast_box
 from jaxpso.problems.data import Each, as_arrays, has_long_list, needs_conversion
 from jaxpso.problems.functions import Function, HostFunction, UntraceableError
@@ -27,17 +29,19 @@ class TracedFunction:
     """Stands in for a `Function` in a compiled program, and holds none of the user's objects.
 
     `own` are the arguments marked by `each`: all problems' entries, or inside a program, one's.
+    `returns` is the structure of the value, with any aux.
     """
 
     graph: Graph = static()
     numbers: list[PyTree]
     common: PyTree
     own: PyTree
+    returns: PyTreeDef = static()
 
-    def trace(self, x: PyTree, key: Array | None = None) -> Array:
+    def trace(self, x: PyTree, key: Array | None = None) -> PyTree:
         """The value at a traced `x`."""
         numbers, inputs = jax.tree.map(jnp.asarray, (self.numbers, (x, key, self.common, self.own)))
-        return self.graph(numbers, *jax.tree.leaves(inputs))
+        return self.returns.unflatten(self.graph(numbers, *jax.tree.leaves(inputs)))
 
 
 def single(problem: Problem, number: int) -> Problem:
@@ -101,13 +105,22 @@ def _trace_function(
             return evolve(function, _args=jax.tree.unflatten(structure, common.values()))
     keyed = problem.stochastic and is_objective
 
-    def read(value: PyTree) -> Array:
-        return problem._returned(jnp, value) if is_objective else jnp.asarray(value)
+    structures: list[PyTreeDef] = []
 
-    def call(point: PyTree, key: Array | None, common: PyTree, own: PyTree) -> Array:
+    def read(value: PyTree) -> PyTree:
+        if not (is_objective and problem._has_aux):
+            return problem._returned(jnp, value) if is_objective else jnp.asarray(value)
+        value, aux = auxiliary.split(value)
+        for constraint in (c for c in problem._constraints if c.entry):
+            auxiliary.entry(aux, constraint.entry or "")
+        return problem._returned(jnp, value), aux
+
+    def call(point: PyTree, key: Array | None, common: PyTree, own: PyTree) -> PyTree:
         args = common | dict(zip(varied, own, strict=True))
         bound = evolve(function, _args=jax.tree.unflatten(structure, map(args.get, sorted(args))))
-        return read(bound(point, **({"key": key} if keyed else {})))
+        returned = read(bound(point, **({"key": key} if keyed else {})))
+        structures.append(jax.tree.structure(returned))
+        return returned
 
     with environment.settings():
         point = jax.eval_shape(lambda box: Box.unflatten(box, box.lower), box)
@@ -117,7 +130,7 @@ def _trace_function(
         graph, numbers = trace_now(
             function.name, (function.code, function.args), call, (point, key, common, example)
         )
-    return TracedFunction(graph, numbers, common, own)
+    return TracedFunction(graph, numbers, common, own, structures[-1])
 
 
 def _is_ours(code: object) -> bool:

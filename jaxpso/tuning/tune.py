@@ -88,6 +88,7 @@ def tune(
     out: Location | None = None,
     progress: bool = True,
     devices: Devices = None,
+    batch_size: int | None = None,
 ) -> Study:
     """Find the settings of a method that do best across these problems, by racing candidates.
 
@@ -121,7 +122,16 @@ def tune(
     steady = Steady(counts_of(cube.extremes), math.ceil(budget / _TYPICAL_STAGES))
     leader, comparison = None, None
     with ExitStack() as held:
-        sweeper = Sweeper(held, problems, limits, seed=seed, dtype=dtype, devices=devices, out=out)
+        sweeper = Sweeper(
+            held,
+            problems,
+            limits,
+            seed=seed,
+            dtype=dtype,
+            devices=devices,
+            out=out,
+            batch_size=batch_size,
+        )
         bar = held.enter_context(
             progress_bar(total, "run", progress and sweeper.processes.index == 0)
         )

@@ -6,6 +6,7 @@ from typing import TypedDict
 from jaxpso.core.checks import whole
 from jaxpso.core.pytree import assign
 from jaxpso.methods.auto.equalities import Rows, linear_equalities
+from jaxpso.methods.auto.minibatch import MinibatchES
 from jaxpso.methods.auto.narrow import Piecewise
 from jaxpso.methods.auto.noise import Reevaluated
 from jaxpso.methods.auto.portfolio import Portfolio, evaluations_before_de
@@ -14,7 +15,7 @@ from jaxpso.methods.auto.surrogate_es import SurrogateES
 from jaxpso.methods.auto.wide import SMALLEST_PORTFOLIO, SideBySide, share_out
 from jaxpso.methods.ma_es import FULL_MATRIX_DIMS
 from jaxpso.methods.protocol import Algorithm, Situation
-from jaxpso.problems.problem import Problem
+from jaxpso.problems.problem import SHARED, Problem
 
 # All of these constants come from our own measurement.
 
@@ -45,7 +46,8 @@ class Auto(Algorithm):
     Args:
         width: How many points each iteration evaluates together. Set it to what your GPU or your
             workers can evaluate at once, and the search makes the most of each iteration, rather
-            than of each evaluation. By default the budget decides, and it is at most 64.
+            than of each evaluation. By default the budget decides, and it is at most 64. For an
+            objective with `workers`, it is then rounded up to a multiple of those.
     """
 
     width: int | None = None
@@ -56,9 +58,11 @@ class Auto(Algorithm):
 
     def _choose(self, situation: Situation) -> Algorithm:
         problem, budget = situation.problem, situation.max_evaluations
+        if problem.stochastic == SHARED:
+            return MinibatchES.of(self.width, situation)
         facts = _SearchFacts(
             budgeted=budget is not None,
-            noisy=problem.stochastic,
+            noisy=bool(problem.stochastic),
             equality_rows=linear_equalities(problem),
             constrained=bool(problem._constraints),
         )
@@ -71,6 +75,10 @@ class Auto(Algorithm):
             search = _surrogate_es(situation, budget, facts)
         else:
             search = _portfolio(situation, budget, facts)
+        if (workers := situation.workers or 1) > 1 and not self.width:
+            width = workers * math.ceil(search.batch / workers)
+            if width <= (budget or math.inf):
+                return Auto(width)._choose(situation)
         method = Reevaluated(search) if problem.stochastic else search
         return Piecewise(method, self.width) if self.width and self.width < search.batch else method
 

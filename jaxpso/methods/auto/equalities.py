@@ -40,7 +40,7 @@ def linear_equalities(problem: Problem) -> Rows:
     """The equalities that are linear in the coordinates, which a `log` variable's are not."""
     curved, rows = problem.box._by_variable(lambda scale: isinstance(scale, LogScale)), []
     for number, constraint in enumerate(problem._constraints):
-        if constraint.function is None and not is_traced(constraint):
+        if constraint.matrix is not None and not is_traced(constraint):
             matrix = np.asarray(constraint.matrix)
             flat = matrix.any(axis=1) & ~matrix[:, curved].any(axis=1)
             rows += [(number, int(row)) for row in np.flatnonzero(constraint.equal & flat)]

@@ -52,7 +52,7 @@ _FEWEST_SAMPLES = 8
 
 def share_out(width: int, problem: Problem) -> tuple[int, tuple[Algorithm, ...]]:
     """The portfolio's batch, and the other parts, which together have `width` points."""
-    constrained, noisy = bool(problem._constraints), problem.stochastic
+    constrained, noisy = bool(problem._constraints), bool(problem.stochastic)
     portfolio = min(width, _LARGEST_PORTFOLIO) // 2 * 2
     parts: list[Algorithm] = []
 

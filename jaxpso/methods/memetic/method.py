@@ -15,6 +15,8 @@ from jaxpso.methods.memetic.differences import Stencil
 from jaxpso.methods.memetic.optax_descent import GradientTransformation, OptaxDescent, is_optimizer
 from jaxpso.methods.memetic.polish import advance, begin
 from jaxpso.methods.protocol import Algorithm, Context, Situation, Stage, leader_as_answer
+from jaxpso.methods.rescoring import refusal
+from jaxpso.problems.problem import SHARED
 
 # These constants come from our own measurement.
 
@@ -126,6 +128,8 @@ class Memetic(Algorithm):
         assign(self, particles=particles, patience=patience, _settings=DescentSettings(particles))
 
     def _choose(self, situation: Situation) -> "Memetic":
+        if situation.problem.stochastic == SHARED:
+            raise ValueError(refusal(self))
         return self._with_stencil(Stencil.needed(situation), situation)
 
     def _with_stencil(self, stencil: Stencil, situation: Situation) -> "Memetic":

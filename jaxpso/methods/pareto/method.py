@@ -1,5 +1,6 @@
 """The search for a front. An iteration makes a batch of trials, and the archive keeps the best."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -44,7 +45,8 @@ class Pareto(Algorithm):
         batch = max(_BATCH, population // _MEMBERS_PER_TRIAL)
         if budget:
             batch = min(batch, max(_SMALLEST_BATCH, budget // _FEWEST_BATCHES))
-        return ParetoSwarm(
+        batch = (workers := situation.workers or 1) * math.ceil(batch / workers)
+        search = ParetoSwarm(
             particles=starting_count(_POOL_IN_BATCHES * batch, batch, situation),
             batch=batch,
             budgeted=budget is not None,
@@ -53,6 +55,7 @@ class Pareto(Algorithm):
             constrained=bool(situation.problem._constraints),
             population=population,
         )
+        return search._choose(situation)
 
 
 class FrontState(NamedTuple):
@@ -97,6 +100,15 @@ class ParetoSwarm(Search):
         archive, trials = archive.after_duels(trials, parents, archive.filled >= self._least_pool)
         archive, gains = archive.updated(trials, self.population)
         return FrontState(archive, shares.learn(kinds, gains), kinds, parents)
+
+    def _rescored(self, context: Context, state: FrontState, fresh: FrontState) -> FrontState:
+        """The archive is built anew from its members, whose objectives were told first."""
+        assert context._details is not None
+        is_member = jnp.arange(self._places) < state.archive.filled
+        objectives = context._details.objectives[: self._places]
+        members = fresh.archive.members._replace(fun=objectives).only(is_member)
+        archive, _ = ParetoArchive.empty(self._places, members).updated(members, self.population)
+        return state._replace(archive=archive)
 
     @property
     def _places(self) -> int:

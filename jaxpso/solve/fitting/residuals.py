@@ -12,19 +12,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso.core.checks import warn
+from jaxpso.core.checks import LARGEST_COUNT, warn
 from jaxpso.core.pytree import Opaque, evolve
 from jaxpso.core.types import PyTree
 from jaxpso.problems.data import as_array, named_arrays
 from jaxpso.problems.evaluation import measure_slopes
 from jaxpso.problems.functions import residual_vector
-from jaxpso.problems.problem import Problem, cast, one_of_batch
+from jaxpso.problems.problem import Batching, Problem, cast, one_of_batch
 from jaxpso.runtime.hardware import Hardware
 from jaxpso.runtime.job import situation
 from jaxpso.tracing.compat import jit_call
 from jaxpso.tracing.plain import PlainCalls
 from jaxpso.tracing.scores import across, snapped
 from jaxpso.tracing.tracer import TracedFunction, single
+from jaxpso.tracing.workers import Failure
 
 # The most residuals, or derivatives of them, that are held at a time.
 _MOST_ENTRIES = 2**21
@@ -63,7 +64,9 @@ class Residuals:
         The last part overlaps the one before it, so that all share one compilation.
         """
         size = _MOST_ENTRIES // (self.size * points) if self.compiled else 1
-        size = max(1, min(len(numbers), size))
+        size = max(
+            1, min(len(numbers), size, (self.hardware.batch_size or LARGEST_COUNT) // points)
+        )
         for start in range(0, len(numbers), size):
             yield numbers[min(start, len(numbers) - size) : start + size]
 
@@ -89,7 +92,8 @@ class Residuals:
     @functools.cached_property
     def _first(self) -> Problem:
         assert self.traced is not None
-        return cast(single(self.traced, 0), self.hardware.dtype)
+        first = cast(single(self.traced, 0), self.hardware.dtype)
+        return evolve(first, _batching=Batching(chunk=self.hardware.batch_size))
 
     def _mapped(
         self, function: Callable[..., PyTree], numbers: np.ndarray, x: np.ndarray
@@ -113,7 +117,7 @@ def _over_problems(function: Opaque, problem: Problem, own: PyTree, x: Array) ->
 
 
 def _values(problem: Problem, x: Array) -> Array:
-    return jax.vmap(lambda x: problem._measure(x, None)[2].residuals)(x)
+    return problem._map(lambda x: problem._measure(x, None)[2].residuals, x)
 
 
 def _values_and_slopes(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -262,7 +266,8 @@ def _missing_on_host(
     """The data may be out of sight here, so a residual that never has a value is missing."""
     never: np.ndarray | None = None
     for x in _probes(residuals, np.array([number]), x0)[0]:
-        value = residuals.returned(number, x)
+        if isinstance(value := residuals.returned(number, x), Failure):
+            continue
         if never is None and number == 0:
             warn_of_broadcast(value, arrays)
         nan = np.isnan(residual_vector(np, value))
@@ -271,7 +276,8 @@ def _missing_on_host(
         never = absent if never is None else never & absent
         if not never.any():
             break
-    assert never is not None
+    if never is None:
+        raise value.cause
     if nan_policy == "raise" and (never & ~masked).any():
         raise _nan_error(f"Residual {np.argmax(never & ~masked)} is NaN at every point tried")
     return never

@@ -1,7 +1,10 @@
 """What `pareto` found, and why it ended."""
 
 import dataclasses
-from typing import Any
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +17,8 @@ from jaxpso.methods.presets import label
 from jaxpso.problems.box import variable_names
 from jaxpso.runtime.budget import STATUSES, status_codes
 from jaxpso.runtime.job import Job
-from jaxpso.solve.result import MESSAGES, best_rows, likely_cause, summary
+from jaxpso.solve.fronts.picking import picked
+from jaxpso.solve.result import MESSAGES, best_rows, failures_of, likely_cause, summary
 
 _MESSAGES = MESSAGES | {
     "nonfinite": "At every point an objective was NaN or infinite. Check the objectives and the "
@@ -26,6 +30,15 @@ _MESSAGES = MESSAGES | {
 }
 # The printed table has at most so many rows, and as many variables as fit into so many letters.
 _ROWS, _LETTERS = 7, 88
+
+
+class Pick(NamedTuple):
+    """One point of a front: its `x`, its objectives `fun`, its `aux` if any, and its `row`."""
+
+    x: PyTree
+    fun: np.ndarray
+    aux: Any
+    row: int
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -51,6 +64,9 @@ class Front:
         device: What the search ran on.
         method: What ran.
         seed: The seed that repeats the call.
+        names: Those of the objectives, in the order of the columns of `fun`, if they have any.
+        aux: With `has_aux`, a list of what came back at each point.
+        failures: With `errors="worst"`, how many evaluations of all runs have failed.
     """
 
     x: PyTree
@@ -66,6 +82,51 @@ class Front:
     device: str
     method: str
     seed: int
+    names: tuple[str, ...] | None = None
+    aux: Any = None
+    failures: int = 0
+
+    @property
+    def _labels(self) -> list[str]:
+        return list(self.names or (f"fun[{i}]" for i in range(len(self.maximize))))
+
+    def _by_problem(self) -> Iterator[tuple[PyTree, np.ndarray, Any]]:
+        if not isinstance(self.fun, list):
+            return iter([(self.x, self.fun, self.aux)])
+        return zip(self.x, self.fun, self.aux or [None] * len(self.fun), strict=True)
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a row for each point, and a column for each objective and variable.
+
+        With `each`, its index has the problem too.
+        """
+        import pandas as pd
+
+        def frame(x: PyTree, fun: np.ndarray) -> pd.DataFrame:
+            columns = dict(zip(self._labels, fun.T, strict=True))
+            variables = {f"x.{n}" if n in columns else n: values for n, values in _variables(x)}
+            return pd.DataFrame(columns | variables)
+
+        frames = [frame(x, fun) for x, fun, _ in self._by_problem()]
+        if not isinstance(self.fun, list):
+            return frames[0]
+        return pd.concat(frames, keys=range(len(frames)), names=["problem", None])
+
+    def pick(self, weights: Any = None) -> Any:
+        """The knee of the front, or the point with the best weighted sum of the objectives.
+
+        Each objective counts from its best value on the front to its worst, so units do not matter.
+        `weights` are a list, or a dict by name, where a name that is left out weighs nothing. The
+        result has `x`, `fun`, `aux` and `row`. With `each`, there is a list of them.
+        """
+        picks: list[Pick] = []
+        for x, fun, aux in self._by_problem():
+            if not len(fun):
+                raise ValueError(f"There is no point to pick. {np.ravel(self.message)[len(picks)]}")
+            row = picked(np.where(self.maximize, -fun, fun), self._labels, weights)
+            own = jax.tree.map(operator.itemgetter(row), x)
+            picks.append(Pick(own, fun[row], aux and aux[row], row))
+        return picks if isinstance(self.fun, list) else picks[0]
 
     def hypervolume(self, reference: ArrayLike) -> Any:
         """The volume between the front and `reference`, a poor value for each objective.
@@ -92,7 +153,7 @@ class Front:
 
     def __repr__(self) -> str:
         names = ["message", "success", "points", "nit", "nfev"]
-        names += ["violation"] * bool(np.any(self.violation))
+        names += [name for name in ("violation", "failures") if np.any(getattr(self, name))]
         is_batch = isinstance(self.fun, list)
         points = np.array(list(map(len, self.fun))) if is_batch else len(self.fun)
         fields = vars(self) | {"points": points}
@@ -106,12 +167,11 @@ class Front:
         """A few evenly spaced points, from one end of the front to the other."""
         count = len(self.fun)
         rows = np.linspace(0, count - 1, min(count, _ROWS)).round().astype(int)
-        columns = [("", rows), *((f"fun[{i}]", a) for i, a in enumerate(self.fun[rows].T))]
+        columns = [("", rows), *zip(self._labels, self.fun[rows].T, strict=True)]
         required = len(columns)
-        for path, leaf in jax.tree.leaves_with_path(self.x):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-            for _, at in zip(range(_LETTERS), np.ndindex(leaf.shape[1:]), strict=False):
-                columns.append((name + str(list(at)) * bool(at), leaf[(rows, *at)]))
+        columns += [
+            (n, values[rows]) for n, values in itertools.islice(_variables(self.x), _LETTERS)
+        ]
         lines = [""] * (len(rows) + 1)
         for number, (name, values) in enumerate(columns):
             cells = [name, *(f"{v:.5g}" if isinstance(v, np.floating) else str(v) for v in values)]
@@ -122,6 +182,14 @@ class Front:
         return "\n".join(lines)
 
 
+def _variables(x: PyTree) -> Iterator[tuple[str, np.ndarray]]:
+    """The name of each variable, and its value at each point."""
+    for path, leaf in jax.tree.leaves_with_path(x):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        for at in np.ndindex(leaf.shape[1:]):
+            yield name + str(list(at)) * bool(at), leaf[(slice(None), *at)]
+
+
 def make_front(
     job: Job,
     record: Record,
@@ -130,6 +198,7 @@ def make_front(
     far: np.ndarray,
     own: list[Points],
     merged: list[Points],
+    aux_at: Callable[[np.ndarray, np.ndarray], list[Any]],
 ) -> Front:
     """Build the result from each row's `own` front, and each problem's `merged` one.
 
@@ -140,15 +209,19 @@ def make_front(
     assert problem._several
     ran_away = np.asarray(far.any(axis=1))
     codes = status_codes(record, job.shared.rules, job.iterations, reason, ran_away)
+    labels = problem._seen.get("names")
+    maximize = problem._several.directions(own[0].fun.shape[1], labels)
     common: dict[str, Any] = {
-        "maximize": tuple(np.broadcast_to(problem._several.maximize, own[0].fun.shape[1]).tolist()),
+        "maximize": tuple(maximize.tolist()),
+        "names": labels and tuple(labels),
+        "failures": problem._seen.get("failures", 0),
         "device": str(job.hardware),
         "method": label(job.method),
         "seed": job.seed,
     }
 
     def front(points: Points, row: int, runs: list[Front]) -> Front:
-        status, fun = list(STATUSES)[codes[row]], problem._all_signed(points.fun)
+        status, fun = list(STATUSES)[codes[row]], np.where(maximize, -points.fun, points.fun)
         violation = 0.0 if points.violation is None else float(record.best.violation[row])
         names = variable_names(problem.box, far[row])
         message = _MESSAGES[status].format(violation=violation, names=names)
@@ -159,11 +232,14 @@ def make_front(
             fun=fun[order],
             success=STATUSES[status],
             status=status,
-            message=message,
+            message=message + failures_of(problem),
             nfev=int(nfev[row]),
             nit=int(record.iteration[row]),
             violation=violation,
             runs=runs,
+            aux=aux_at(job.numbers[[row] * len(order)], points.x[order])
+            if problem._has_aux
+            else None,
             **common,
         )
 
@@ -179,6 +255,7 @@ def make_front(
     if not job.problems:
         return fronts[0]
     listed = {name: [vars(f)[name] for f in fronts] for name in vars(fronts[0]).keys() - common}
-    stacked = {name: np.array(listed[name]) for name in listed.keys() - {"x", "fun", "runs"}}
+    stacked = {name: np.array(listed[name]) for name in listed.keys() - {"x", "fun", "runs", "aux"}}
     fields: dict[str, Any] = listed | stacked | common
+    fields["aux"] = fields["aux"] if problem._has_aux else None
     return Front(**fields)

@@ -1,4 +1,4 @@
-"""Execute the notebooks at a small size, in this environment: python scripts/run_notebooks.py"""
+"""Execute the notebooks at a small size, in this environment."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def main() -> None:

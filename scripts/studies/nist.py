@@ -1,6 +1,6 @@
 """NIST's 27 nonlinear regressions, fitted with no starting point.
 
-usage: python scripts/nist.py FOLDER [--reach 10] [--runs 10] [--names Hahn1 MGH10]
+usage: python scripts/studies/nist.py FOLDER [--reach 10] [--runs 10] [--names Hahn1 MGH10]
 FOLDER holds the .dat files of https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml.
 Each parameter lies within `reach` times the larger magnitude of NIST's two starts, either way.
 """

@@ -1,10 +1,10 @@
 """Score `Auto(width=...)` by steps rather than by evaluations, and time the method's own work.
 
     pip install '.[peers]'
-    python scripts/width.py bbob --widths 8 64 512 4096
-    python scripts/width.py bbob --widths 4096 --ablation no-newton
-    python scripts/width.py cec2017 --widths 64 512 4096
-    python scripts/width.py time
+    python scripts/studies/width.py bbob --widths 8 64 512 4096
+    python scripts/studies/width.py bbob --widths 4096 --ablation no-newton
+    python scripts/studies/width.py cec2017 --widths 64 512 4096
+    python scripts/studies/width.py time
 
 A share is of the 51 targets from 1e2 to 1e-8 above the optimum, with one run on each function, in
 float64. The method was developed on BBOB's instances from 101.

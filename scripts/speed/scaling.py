@@ -1,34 +1,24 @@
-"""How time and peak memory grow with the size of the work: python scripts/scaling.py
+"""How time and peak memory grow with the size of the work.
 
 Each measurement has a process of its own. Time is warm. Memory is the process's peak resident
 size, so on an accelerator it says nothing of the device.
 """
 
-import argparse
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from benchmark import header, print_machine, row
+from speed.timing import alone, header, interleave, peak_megabytes, row
 
 import jaxpso
 
 BASE = {"runs": 200, "particles": 20, "dims": 30, "max_t": 100}
 
 
-def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-
-
-def minimizing(updating: str, runs: int, dims: int, **settings: int) -> tuple[float, float]:
+def minimizing(runs: int, dims: int, **settings: int) -> tuple[float, float]:
     problem = jaxpso.benchmark("sphere", dims)
-    method, seconds = jaxpso.preset("r-pso-clus", updating=updating, **settings), []
+    method, seconds = jaxpso.preset("r-pso-clus", **settings), []
     for iterations in (1, 500, 500, 500):
         began = time.perf_counter()
         jaxpso.minimize(problem, method=method, runs=runs, iterations=iterations, progress=False)
@@ -56,22 +46,12 @@ def batching(problems: int) -> tuple[float, float]:
     return time.perf_counter() - began, peak_megabytes()
 
 
-def alone(function: Any, *args: Any, **keywords: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args, **keywords).result()
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--updating", choices=["deferred", "immediate"], default="deferred")
-    updating = parser.parse_args().updating
-    print_machine()
-
-    seconds, memory = alone(minimizing, updating, **BASE)
-    title = f"R-PSO-CLUS, {updating}, on Sphere, from {BASE}: {seconds:.2f} s, {memory:.0f} MB"
+def scaling(_: Any) -> None:
+    seconds, memory = alone(minimizing, **BASE)
+    title = f"R-PSO-CLUS on Sphere, from {BASE}: {seconds:.2f} s, {memory:.0f} MB"
     header(title, "10 times the", "time", "peak memory")
     for name, size in BASE.items():
-        longer, larger = alone(minimizing, updating, **BASE | {name: 10 * size})
+        longer, larger = alone(minimizing, **BASE | {name: 10 * size})
         row(name, f"{longer / seconds:.1f}×", f"{larger / memory:.2f}×")
 
     header("Batches of 5-D problems, 100 iterations of riw-pso", "problems", "seconds", "peak MB")
@@ -86,5 +66,26 @@ def main() -> None:
         row(f"{total:,}", seconds, round(memory), round(table), round(memory - table))
 
 
-if __name__ == "__main__":
-    main()
+def grid(options: Any) -> None:
+    """A grid over the three settings, against as many runs of one setting."""
+    problem = jaxpso.benchmark("sphere", 30)
+    settings = {
+        "max_r": np.geomspace(0.5, 4, 10),
+        "min_r": np.geomspace(0.001, 0.3, 10),
+        "max_t": np.linspace(10, 200, 10).round().astype(int),
+    }
+    common = {"iterations": 100, "dtype": "float32", "progress": False}
+
+    def swept() -> Any:
+        return jaxpso.sweep(problem, "r-pso-clus", grid=settings, runs=25, **common)
+
+    def uniform() -> Any:
+        return jaxpso.minimize(problem, method="r-pso-clus", runs=25_000, **common).runs
+
+    calls = {"10 × 10 × 10 grid, 25 runs each": swept, "one batch of 25,000 runs": uniform}
+    compiling = interleave(calls, 1)[next(iter(calls))][1].attrs["compile_seconds"]
+    rates = {name: r.nfev.sum() / s for name, (s, r) in interleave(calls, options.turns).items()}
+    title = f"Sphere in 30-D, 100 iterations. Compiling the sweep took {compiling:.1f} s"
+    header(title, "work", "useful evaluations a second", "share")
+    for name, rate in rates.items():
+        row(name, float(rate), f"{rate / [*rates.values()][-1]:.0%}")

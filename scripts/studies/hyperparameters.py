@@ -1,8 +1,8 @@
 """Tune real scikit-learn models: the default method against Optuna's TPE and random search.
 
     pip install '.[peers]'
-    python scripts/hyperparameters.py               # the table of docs/auto.md
-    python scripts/hyperparameters.py --tasks svr-diabetes --trials 40 --seeds 50
+    python scripts/studies/hyperparameters.py               # the table of docs/auto.md
+    python scripts/studies/hyperparameters.py --tasks svr-diabetes --trials 40 --seeds 50
 
 The data ship with scikit-learn. A trial is a 3-fold cross-validation on at most 450 rows, and a
 search is scored by the lowest loss among its trials. Each seed draws its own rows and folds, which

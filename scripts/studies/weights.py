@@ -1,7 +1,7 @@
 """Train two classifiers of about 2,400 weights from values alone, against evosax's strategies.
 
     pip install '.[peers]'
-    python scripts/weights.py
+    python scripts/studies/weights.py
 
 Each search takes 150 steps of 128 points from the same weights, and the loss is the cross-entropy
 on the training data. evosax's strategies get the best of two settings.

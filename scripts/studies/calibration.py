@@ -1,6 +1,6 @@
 """How often `rank` and `compare` are right on simulated sweeps, whose truth is known.
 
-    python scripts/calibration.py
+    python scripts/studies/calibration.py
 
 A run's noise has a part that all cells share and a part that its problems share, as real runs
 have. "Skewed" values are `exp(3 * value)`, so they span many decades.

@@ -1,7 +1,7 @@
 """Run the tests on the oldest, a middle and the newest JAX, each in a new environment.
 
-    python scripts/test_versions.py
-    python scripts/test_versions.py --jax 0.7.2 newest -- tests/core
+    python scripts/project/test_versions.py
+    python scripts/project/test_versions.py --jax 0.7.2 newest -- tests/core
 
 What follows `--` goes to pytest. A version for which the machine has no Python is skipped.
 """
@@ -13,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 # For each JAX, the minor versions of Python 3 to look for, in order.
 PYTHONS = {"0.7.2": (12, 11, 13), "0.10.2": (11, 12, 13), "newest": (14, 13)}
 

@@ -1,6 +1,6 @@
 """One sweep, twice, in a new process. `benchmark.py --parts sweep` starts this and reads its JSON.
 
-    python scripts/sweep_worker.py {jaxpso,evosax} {paper,bbob,own} ITERATIONS
+    python -m speed.sweep_worker {jaxpso,evosax} {paper,bbob,own} ITERATIONS
 
 evosax has no CLUS. So its swarm gets as many particles as our iteration has evaluations, and its
 grid is over two of its own numbers. As its users would, we map those and the runs with `vmap`, and
@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from workloads import PARTICLES, rastrigin
+from speed.workloads import PARTICLES, rastrigin
 
 import jaxpso
 

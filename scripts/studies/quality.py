@@ -1,9 +1,9 @@
 """Score the default method on BBOB, CEC 2017, CEC 2006 and 1,000 variables, all in float64.
 
     pip install '.[peers]'
-    python scripts/quality.py                       # the tables of docs/auto.md
-    python scripts/quality.py --rows bbob-10 cec2017 --optimizers no-flight no-probes
-    python scripts/quality.py --rows bbob-5-short --optimizers auto lq-cma-es
+    python scripts/studies/quality.py                       # the tables of docs/auto.md
+    python scripts/studies/quality.py --rows bbob-10 cec2017 --optimizers no-flight no-probes
+    python scripts/studies/quality.py --rows bbob-5-short --optimizers auto lq-cma-es
 
 A share is of the 51 targets from 1e2 to 1e-8 above the optimum. The method was developed on BBOB
 instances from 101 and on other seeds.

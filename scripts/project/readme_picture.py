@@ -1,4 +1,4 @@
-"""Draw the README's picture: python scripts/readme_picture.py docs/convergence.png"""
+"""Draw the README's picture into the file that is given, which is docs/convergence.png."""
 
 import sys
 

@@ -1,7 +1,7 @@
 """Run the examples and draw what they find, for docs/examples.md.
 
-    python scripts/gallery.py                  # all the pictures in docs/gallery
-    python scripts/gallery.py fit_ode          # only this one
+    python scripts/project/gallery.py                  # all the pictures in docs/gallery
+    python scripts/project/gallery.py fit_ode          # only this one
 
 `examples/clus_settings.py` takes far longer than the others, and draws its own picture.
 """
@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy.integrate import odeint
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 SIZE, WIDTH_IN_PIXELS, COLOURS = (7.5, 3.0), 1000, 128
 # The names that an example has defined by its end.
 Names = dict[str, Any]
@@ -86,6 +86,10 @@ def train_policy(names: Names) -> Figure:
     return names["figure"]
 
 
+def train_classifier(names: Names) -> Figure:
+    return names["figure"]
+
+
 def scipy_simulator(names: Names) -> Figure:
     stiffness, damping = names["result"].x
     times = np.linspace(0, names["TIMES"][-1], 200)
@@ -121,6 +125,7 @@ PICTURES: dict[str, Callable[[Names], Figure]] = {
         fit_ode,
         fit_image,
         train_policy,
+        train_classifier,
         scipy_simulator,
         clus_in_scipy_de,
     )

@@ -2,7 +2,7 @@
 
     pip install '.[peers]'
     python -m venv evox && evox/bin/pip install evox
-    EVOX_PYTHON=evox/bin/python python scripts/pareto_speed.py
+    EVOX_PYTHON=evox/bin/python python scripts/studies/pareto_speed.py
 
 Each run has 20,000 evaluations and keeps 100 points. The contenders take turns. pymoo makes one
 run in a turn, and its time is scaled to 25. EvoX is left out if it is not installed.
@@ -19,12 +19,15 @@ from typing import Any
 import jax.numpy as jnp
 import moocore
 import numpy as np
-from benchmark import evox_versions, header, interleave, print_machine, row
-from contenders import EVOX
 from pareto_problems import TIMED, Case
 from pareto_quality import BUDGET, REFERENCE, SIZE, by_pymoo
 
 import jaxpso
+
+sys.path.append(str(Path(__file__).parents[1]))
+from speed.contenders import EVOX
+from speed.peers import evox_versions
+from speed.timing import header, interleave, print_machine, row
 
 RUNS = 25
 

@@ -1,6 +1,6 @@
 """Many noisy curves: one call of `fit`, against loops over SciPy and Optimistix under `vmap`.
 
-usage: python scripts/many_fits.py [--model peaks] [--curves 10000] [--sample 200]
+usage: python scripts/studies/many_fits.py [--model peaks] [--curves 10000] [--sample 200]
 A curve is solved if the fit is as good as its true parameters. Times include compiling. SciPy's
 loops take a `sample` of the curves, and their times are scaled up to all of them.
 """

@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from workloads import PARTICLES, TRIALS, Work
+from speed.workloads import PARTICLES, TRIALS, Work
 
 Solve = Callable[[int], tuple[Any, Any]]
 

@@ -1,6 +1,6 @@
 """Lennard-Jones clusters: the memetic method against SciPy's basinhopping, at equal gradients.
 
-usage: python scripts/clusters.py [--atoms 13 19 26 38] [--runs 20] [--evaluations 15000]
+usage: python scripts/studies/clusters.py [--atoms 13 19 26 38] [--runs 20] [--evaluations 15000]
 Both get the energy and its gradient in float64, and start uniformly in the same cube.
 """
 

@@ -1,4 +1,4 @@
-"""Each rival beside an independent version, on CEC 2017 in 10-D: python scripts/rivals.py"""
+"""Each rival beside an independent version, on CEC 2017 in 10-D."""
 
 import argparse
 import sys
@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxpso
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from references import SOLVERS
 
 

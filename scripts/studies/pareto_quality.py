@@ -1,8 +1,8 @@
 """Compare `pareto` with pymoo by hypervolume, at 20,000 evaluations with 100 points kept.
 
     pip install '.[peers]'
-    python scripts/pareto_quality.py development held-out --cache fronts
-    python scripts/pareto_quality.py ablation --runs 10
+    python scripts/studies/pareto_quality.py development held-out --cache fronts
+    python scripts/studies/pareto_quality.py ablation --runs 10
 
 pymoo runs NSGA-II and SMS-EMOA, or from five objectives NSGA-II and NSGA-III, with its default
 operators. Objectives are scaled so that the best front of all runs together spans the unit cube,
@@ -12,6 +12,7 @@ and the reference point is 1.1. `--cache` keeps pymoo's fronts, which take most 
 import argparse
 import contextlib
 import functools
+import sys
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,12 +20,15 @@ from unittest import mock
 import jax
 import moocore
 import numpy as np
-from benchmark import header, row
 from pareto_problems import DEVELOPMENT, HELD_OUT, Case
 from scipy.optimize import NonlinearConstraint
 from scipy.stats import mannwhitneyu, rankdata
 
 import jaxpso
+
+sys.path.append(str(Path(__file__).parents[1]))
+from speed.timing import header, row
+
 from jaxpso.methods.pareto import archive, trials
 from jaxpso.tracing import compat
 
