@@ -23,6 +23,8 @@ from speed.contenders import CONTENDERS, SERIAL
 from speed.timing import print_machine
 from speed.workloads import PROBLEMS
 
+from jaxpso.cli import device_table
+
 PARTS = {
     "float64": functools.partial(peers.warm, dtype="float64"),
     "float32": functools.partial(peers.warm, dtype="float32"),
@@ -55,6 +57,8 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=3)
     options = parser.parse_args()
 
+    if options.quick:
+        return device_table.main()
     print_machine()
     if options.against:
         return releases.compare(options)

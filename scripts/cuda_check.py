@@ -31,7 +31,7 @@ from jaxpso.methods.protocol import TILE
 from jaxpso.methods.stages import evaluations
 from jaxpso.problems.objectives import Objectives
 from jaxpso.runtime import block
-from jaxpso.runtime.budget import stopping_rules
+from jaxpso.runtime.budget import budgeted, stopping_rules
 from jaxpso.runtime.hardware import POLICIES, Hardware
 from jaxpso.runtime.job import Job
 from jaxpso.sweeps.plan import buckets
@@ -122,7 +122,8 @@ def compile_block(problem: jaxpso.Problem, method: Any) -> tuple[Any, Any]:
     rules = stopping_rules(None, None, hardware.dtype)
     plan = functools.partial(Job, problem, runs=np.arange(RUNS), seed=0, iterations=1000, x0=None)
     job = functools.partial(plan, rules=rules, hardware=hardware, traced=problem)
-    method = method._choose(job(method).situation(None))
+    method = job(method).bound(method._choose(job(method).situation(None)))
+    method = budgeted(method, 1000, None)[0]
     shared, rows = job(method).shared, job(method).rows(np.arange(RUNS))
     advance = functools.partial(block.advance, stride=POLICIES["gpu"].stride)
     states = jax.eval_shape(block.start, shared, rows)[0]

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso.benchmarks.elementary import product, xp
+from jaxpso.benchmarks.elementary import log, power, product, root, sin, sin_pi, xp
 from jaxpso.core.types import AnyArray
 
 SCHWEFEL_X = 4.2096874637
@@ -41,23 +41,18 @@ def _ramp(x: Array) -> Array:
     return xp.arange(x.size, dtype=x.dtype) / (x.size - 1)
 
 
-def _power(x: Array, exponent: ArrayLike) -> Array:
-    """A power of `x >= 0`, whose gradient at 0 is finite."""
-    return xp.where(x == 0, 0, xp.exp(exponent * xp.log(xp.where(x == 0, 1, x))))
-
-
 def _oscillate(x: Array) -> Array:
     """T_osz: small, smooth irregularities."""
-    log = xp.log(xp.where(x == 0, 1, xp.abs(x)))
-    waves = xp.sin(xp.where(x > 0, 10 * log, 5.5 * log))
-    waves += xp.sin(xp.where(x > 0, 7.9 * log, 3.1 * log))
+    level = log(xp.where(x == 0, 1, xp.abs(x))) / math.pi
+    waves = sin_pi(xp.where(x > 0, 10 * level, 5.5 * level))
+    waves += sin_pi(xp.where(x > 0, 7.9 * level, 3.1 * level))
     return x * xp.exp(0.049 * waves)
 
 
 def _skew(x: Array, beta: float) -> Array:
     """T_asy: stretches positive values, the later variables most."""
     positive = xp.where(x > 0, x, 1)
-    return x * xp.exp(beta * _ramp(x) * xp.sqrt(positive) * xp.log(positive))
+    return x * xp.exp(beta * _ramp(x) * xp.sqrt(positive) * log(positive))
 
 
 def _penalty(x: Array) -> Array:
@@ -66,7 +61,7 @@ def _penalty(x: Array) -> Array:
 
 def _ripples(z: Array) -> Array:
     """The sum of 10 - 10 cos(2 pi z)."""
-    return 20 * xp.sum(xp.sin(xp.pi * z) ** 2)
+    return 20 * xp.sum(sin_pi(z) ** 2)
 
 
 def _valley(step: Array) -> Array:
@@ -105,7 +100,7 @@ def linear_slope(x: Array, x_opt: Array, slopes: Array) -> Array:
 @_bbob
 def attractive_sector(x: Array, x_opt: Array, inner: Array) -> Array:
     z = product(inner, x - x_opt)
-    return _power(_oscillate(xp.sum(xp.where(z * x_opt > 0, 100 * z, z) ** 2)), 0.9)
+    return power(_oscillate(xp.sum(xp.where(z * x_opt > 0, 100 * z, z) ** 2)), 0.9)
 
 
 @_bbob
@@ -144,12 +139,12 @@ def bent_cigar(x: Array, x_opt: Array, inner: Array) -> Array:
 @_bbob
 def sharp_ridge(x: Array, x_opt: Array, inner: Array) -> Array:
     z = product(inner, x - x_opt)
-    return z[0] ** 2 + 100 * _power(xp.sum(z[1:] ** 2), 0.5)
+    return z[0] ** 2 + 100 * root(xp.sum(z[1:] ** 2))
 
 
 @_bbob
 def different_powers(x: Array, x_opt: Array, inner: Array) -> Array:
-    return _power(xp.sum(_power(xp.abs(product(inner, x - x_opt)), 2 + 4 * _ramp(x))), 0.5)
+    return root(xp.sum(power(xp.abs(product(inner, x - x_opt)), 2 + 4 * _ramp(x))))
 
 
 @_bbob
@@ -162,7 +157,7 @@ def rastrigin(x: Array, x_opt: Array, inner: Array, outer: Array) -> Array:
 def weierstrass(x: Array, x_opt: Array, inner: Array, outer: Array) -> Array:
     # Term k, less its value at the optimum, is 2 sin(3^k pi z)^2 / 2^k. Each sine follows from
     # the one before by the triple-angle formula.
-    sine = xp.sin(xp.pi * product(outer, _oscillate(product(inner, x - x_opt))))
+    sine = sin_pi(product(outer, _oscillate(product(inner, x - x_opt))))
     total = 2 * sine**2
     for k in range(1, 12):
         sine = xp.clip(sine * (3 - 4 * sine**2), -1, 1)
@@ -174,7 +169,7 @@ def weierstrass(x: Array, x_opt: Array, inner: Array, outer: Array) -> Array:
 def schaffer_f7(x: Array, x_opt: Array, inner: Array, outer: Array) -> Array:
     z = product(outer, _skew(product(inner, x - x_opt), 0.5))
     squares = z[:-1] ** 2 + z[1:] ** 2
-    terms = _power(squares, 0.25) * (1 + xp.sin(50 * _power(squares, 0.1)) ** 2)
+    terms = root(root(squares)) * (1 + sin(50 * power(squares, 0.1)) ** 2)
     return xp.mean(terms) ** 2 + 10 * _penalty(x)
 
 
@@ -185,14 +180,14 @@ FUNCTIONS.append(schaffer_f7)
 @_bbob
 def griewank_rosenbrock(x: Array, x_opt: Array, inner: Array) -> Array:
     terms = _valley(product(inner, x - x_opt))
-    return 10 * xp.mean(terms / 4000 + 2 * xp.sin(terms / 2) ** 2)
+    return 10 * xp.mean(terms / 4000 + 2 * sin(terms / 2) ** 2)
 
 
 @_bbob
 def schwefel(x: Array, x_opt: Array, scales: Array) -> Array:
     step = 2 * xp.sign(x_opt) * (x - x_opt)
     z = scales * (step + 0.25 * xp.pad(step[:-1], (1, 0))) + SCHWEFEL_X
-    terms = 4.189828872724339 - z * xp.sin(xp.sqrt(xp.abs(100 * z)))
+    terms = 4.189828872724339 - z * sin(xp.sqrt(xp.abs(100 * z)))
     return xp.maximum(xp.mean(terms) + 100 * _penalty(z), 0)
 
 

@@ -1,8 +1,8 @@
 """What the benchmarks compute with: JAX, or NumPy while a result is checked.
 
-On a CPU, XLA takes `sin` and `log` one number at a time, so in JAX they are polynomials here, which
-it vectorizes. NumPy keeps its own. It is an independent check of what a compiled search saw, and it
-has nothing to compile.
+On a CPU, XLA takes `sin` and `log` one number at a time, so there they are polynomials, which it
+vectorizes. An accelerator keeps its own, and so does NumPy, which is an independent check of what a
+compiled search saw, and has nothing to compile.
 """
 
 import functools
@@ -12,10 +12,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxpso.core.types import AnyArray, ArrayModule
 
@@ -48,18 +49,52 @@ def uses_numpy() -> bool:
 
 def product(matrix: AnyArray, x: AnyArray) -> AnyArray:
     """`matrix @ x`, which an accelerator must not round."""
-    return matrix @ x if uses_numpy() else jnp.matmul(matrix, x, precision="highest")
+    if uses_numpy():
+        return matrix @ x
+    # With a vector on the left, `vmap` gives a row for each point, and nothing is transposed.
+    return jnp.matmul(*((x, matrix.T) if x.ndim == 1 else (matrix, x)), precision="highest")
+
+
+# Our own measurement.
+_SHORT = 100
+
+
+def running_sums(x: Array) -> Array:
+    """`cumsum`. For a short vector, a product with a triangular matrix is far faster."""
+    if uses_numpy() or x.size > _SHORT:
+        return xp.cumsum(x)
+    return product(np.tri(x.size, dtype=x.dtype), x)
 
 
 Elementary = Callable[[AnyArray], AnyArray]
 
 
-def _in_place_of(numpys: Elementary) -> Callable[[Elementary], Elementary]:
-    """NumPy's function in NumPy, and the decorated one in JAX, which traces it once a shape."""
+def _on_a_cpu(usual: Elementary, slope: Elementary) -> Callable[[Elementary], Elementary]:
+    """The decorated function where it is compiled for a CPU, and the `usual` one anywhere else.
+
+    As a primitive it has an exact `slope`, and is one step for JAX to trace and to batch.
+    """
 
     def decorate(function: Elementary) -> Elementary:
-        jitted = jax.jit(function, inline=True)
-        return functools.wraps(function)(lambda x: numpys(x) if uses_numpy() else jitted(x))
+        primitive = Primitive(f"jaxpso_{function.__name__}")
+        primitive.def_impl(usual)
+        primitive.def_abstract_eval(lambda aval: aval)
+        batching.defvectorized(primitive)
+        ad.defjvp(primitive, lambda tangent, x: tangent * slope(x))
+        mlir.register_lowering(primitive, mlir.lower_fun(usual, multiple_results=False))
+        # The barrier makes it one flat loop. Inside a sum over a few variables it would be slower.
+        flat = mlir.lower_fun(lambda x: lax.optimization_barrier(function(x)), False)
+        mlir.register_lowering(primitive, flat, platform="cpu")
+
+        @functools.wraps(function)
+        def chosen(x: AnyArray) -> AnyArray:
+            return (
+                usual(x)
+                if uses_numpy()
+                else primitive.bind(jnp.asarray(x, jnp.result_type(x, float)))
+            )
+
+        return chosen
 
     return decorate
 
@@ -93,25 +128,33 @@ def _signed_sine(r: Array, half_turns: Array) -> Array:
     return r + r * (r * r) * _polynomial(_SINE[max(4, r.dtype.itemsize)], r * r)
 
 
-@_in_place_of(lambda x: np.sin(np.pi * x))
+@_on_a_cpu(lambda x: xp.sin(math.pi * x), lambda x: math.pi * cos(math.pi * x))
 def sin_pi(x: Array) -> Array:
     """`sin(pi x)`, which is exactly 0 at whole numbers."""
     half_turns = jnp.round(x)
     return _signed_sine(math.pi * (x - half_turns), half_turns)
 
 
-@_in_place_of(np.sin)
+def _less_half_turns(x: Array, half_turns: Array) -> Array:
+    for part in _PI[max(4, x.dtype.itemsize)]:
+        x -= half_turns * part
+    return jnp.clip(x, -2, 2)
+
+
+@_on_a_cpu(lambda x: xp.sin(x), lambda x: cos(x))
 def sin(x: Array) -> Array:
     """The sine. Beyond 1e8, or 1e4 in float32, it may be off by as much as rounding `x` does."""
     half_turns = jnp.round(x * (1 / math.pi))
-    for part in _PI[max(4, x.dtype.itemsize)]:
-        x -= half_turns * part
-    return _signed_sine(jnp.clip(x, -2, 2), half_turns)
+    return _signed_sine(_less_half_turns(x, half_turns), half_turns)
 
 
+@_on_a_cpu(lambda x: xp.cos(x), lambda x: -sin(x))
 def cos(x: Array) -> Array:
-    """The cosine, to a few units in the last place of 1. It is exactly 1 at 0."""
-    return 1 - 2 * sin(x / 2) ** 2
+    """The cosine, likewise. Near 0 it comes from the half angle, and so rises smoothly to 1."""
+    near, half_turns = abs(x) < 1, jnp.round(x * (1 / math.pi) + 0.5)
+    r = jnp.where(near, x / 2, _less_half_turns(x, half_turns - 0.5))
+    sine = _signed_sine(r, half_turns)
+    return jnp.where(near, 1 - 2 * sine**2, sine)
 
 
 # The series of (atanh(s) / s - 1) / s² in s², for |s| < 0.18.
@@ -119,7 +162,7 @@ _ATANH = [1 / n for n in range(21, 1, -2)]
 _ONE, _ROOT_OF_HALF = (int(np.float64(a).view(np.int64)) for a in (1, math.sqrt(0.5)))
 
 
-@_in_place_of(np.log)
+@_on_a_cpu(lambda x: xp.log(x), lambda x: 1 / x)
 def log(x: Array) -> Array:
     """The logarithm of a positive number below 1e307. XLA vectorizes that of float32 itself."""
     if x.dtype != jnp.float64:

@@ -5,16 +5,16 @@ import math
 import jax
 from jax import Array
 
-from jaxpso.benchmarks.elementary import xp
+from jaxpso.benchmarks.elementary import cos, running_sums, sin, sin_pi, xp
 
 
 def _index(x: Array) -> Array:
-    return xp.arange(1, x.size + 1, dtype=x.dtype)
+    return xp.arange(1, x.size + 1, dtype=xp.asarray(x).dtype)
 
 
 def ackley(x: Array) -> Array:
     bowl = 20 - 20 * xp.exp(-0.2 * xp.sqrt(xp.mean(x**2)))
-    return bowl + xp.abs(xp.e - xp.exp(xp.mean(xp.cos(2 * xp.pi * x))))
+    return bowl + xp.abs(xp.e - xp.exp(1 - 2 * xp.mean(sin_pi(x) ** 2)))
 
 
 def booth(x: Array) -> Array:
@@ -22,11 +22,11 @@ def booth(x: Array) -> Array:
 
 
 def easom(x: Array) -> Array:
-    return -xp.prod(xp.cos(x)) * xp.exp(-xp.sum((x - xp.pi) ** 2))
+    return -xp.prod(cos(x)) * xp.exp(-xp.sum((x - xp.pi) ** 2))
 
 
 def griewank(x: Array) -> Array:
-    return xp.sum(x**2) / 4000 - xp.prod(xp.cos(x / xp.sqrt(_index(x)))) + 1
+    return xp.sum(x**2) / 4000 - xp.prod(cos(x / xp.sqrt(_index(x)))) + 1
 
 
 def dixon_price(x: Array) -> Array:
@@ -34,14 +34,13 @@ def dixon_price(x: Array) -> Array:
 
 
 def levy(x: Array) -> Array:
-    y = 1 + (x - 1) / 4
-    first = xp.sin(xp.pi * y[0]) ** 2
-    middle = xp.sum((y[:-1] - 1) ** 2 * (1 + 10 * xp.sin(xp.pi * y[:-1] + 1) ** 2))
-    return first + middle + (y[-1] - 1) ** 2 * (1 + xp.sin(2 * xp.pi * y[-1]) ** 2)
+    y = (x - 1) / 4  # The usual w less 1, which the squared sines cannot tell from w.
+    middle = xp.sum(y[:-1] ** 2 * (1 + 10 * sin_pi(y[:-1] + 1 / math.pi) ** 2))
+    return sin_pi(y[0]) ** 2 + middle + y[-1] ** 2 * (1 + sin_pi(2 * y[-1]) ** 2)
 
 
 def michalewicz(x: Array) -> Array:
-    return -xp.sum(xp.sin(x) * xp.sin(_index(x) * x**2 / xp.pi) ** 20)
+    return -xp.sum(sin(x) * sin(_index(x) * x**2 / xp.pi) ** 20)
 
 
 def noisy_quartic(x: Array, *, key: Array) -> Array:
@@ -56,7 +55,7 @@ def noncontinuous_rastrigin(x: Array) -> Array:
 
 def rastrigin(x: Array) -> Array:
     # 10 - 10 cos(2 pi x), in a form that rounding cannot make negative.
-    return xp.sum(x**2 + 20 * xp.sin(xp.pi * x) ** 2)
+    return xp.sum(x**2 + 20 * sin_pi(x) ** 2)
 
 
 def rosenbrock(x: Array) -> Array:
@@ -64,21 +63,21 @@ def rosenbrock(x: Array) -> Array:
 
 
 def rotated_ellipsoid(x: Array) -> Array:
-    return xp.sum(xp.cumsum(x) ** 2)
+    return xp.sum(running_sums(x) ** 2)
 
 
 def salomon(x: Array) -> Array:
     norm = xp.sqrt(xp.sum(x**2))
-    return 1 - xp.cos(2 * xp.pi * norm) + 0.1 * norm
+    return 2 * sin_pi(norm) ** 2 + 0.1 * norm
 
 
 def schaffer_f6(x: Array) -> Array:
     s = x[:-1] ** 2 + x[1:] ** 2
-    return xp.sum(0.5 + (xp.sin(xp.sqrt(s)) ** 2 - 0.5) / (1 + 0.001 * s) ** 2)
+    return xp.sum(0.5 + (sin(xp.sqrt(s)) ** 2 - 0.5) / (1 + 0.001 * s) ** 2)
 
 
 def schwefel(x: Array) -> Array:
-    return -xp.sum(x * xp.sin(xp.sqrt(xp.abs(x))))
+    return -xp.sum(x * sin(xp.sqrt(xp.abs(x))))
 
 
 def schwefel_2_22(x: Array) -> Array:
@@ -93,8 +92,8 @@ def schwefel_2_22(x: Array) -> Array:
 
 
 def shubert(x: Array) -> Array:
-    j = xp.arange(1, 6, dtype=x.dtype)[None]
-    return xp.prod(xp.sum(j * xp.cos((j + 1) * x[:, None] + j), axis=1))
+    j = xp.arange(1, 6, dtype=xp.asarray(x).dtype)[None]
+    return xp.prod(xp.sum(j * cos((j + 1) * x[:, None] + j), axis=1))
 
 
 def sphere(x: Array) -> Array:

@@ -165,13 +165,19 @@ CHECKS: dict[str, Check] = {
 }
 
 
-def _rate(**options: Any) -> float:
-    """The evaluations a second of Rastrigin's function in 30 dimensions, without compiling."""
-    solve = functools.partial(jaxpso.minimize, jaxpso.benchmark("rastrigin", 30), **options)
-    solve(iterations=1)
-    began = time.perf_counter()
-    found = solve(iterations=10**9, max_time=_SECONDS)
-    return found.runs.nfev.sum() / (time.perf_counter() - began)
+def evaluation_rate(**options: Any) -> float:
+    """The evaluations a second of Rastrigin's function in 30 dimensions, once a run is going."""
+    problem = jaxpso.benchmark("rastrigin", 30)
+
+    def timed(max_time: float) -> np.ndarray:
+        began = time.perf_counter()
+        found = jaxpso.minimize(problem, iterations=10**9, max_time=max_time, **options)
+        return np.array([found.runs.nfev.sum(), time.perf_counter() - began])
+
+    timed(1e-6)  # This compiles, and the next takes only the time to start and to finish.
+    fixed = timed(1e-6)
+    evaluations, seconds = timed(2 * fixed[1] + _SECONDS) - fixed
+    return evaluations / seconds
 
 
 def full_width(rate: Callable[[int], float]) -> int:
@@ -184,7 +190,7 @@ def full_width(rate: Callable[[int], float]) -> int:
     return width
 
 
-def _surroundings(hardware: Hardware) -> Iterator[str]:
+def surroundings(hardware: Hardware) -> Iterator[str]:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "jaxlib", "numpy"))
     yield f"jaxpso {jaxpso.__version__}, {versions}, Python {platform.python_version()}"
     yield f"{platform.system()} {platform.machine()}, {cores()} cores"
@@ -192,7 +198,7 @@ def _surroundings(hardware: Hardware) -> Iterator[str]:
     yield f"{hardware} ({backend}), {hardware.memory() / 1e9:.0f} GB free, {hardware.dtype}"
 
 
-def _verdict(name: str, check: Check, where: dict[str, Any]) -> tuple[bool, str]:
+def verdict(name: str, check: Check, where: dict[str, Any]) -> tuple[bool, str]:
     """A warning of ours fails a check too: it may tell of a wrong program that was repaired."""
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -213,9 +219,9 @@ def main(devices: Any = None) -> int:
     """Print the report, line by line. Gives 1 if any answer is wrong, or else 0."""
     say, hardware = functools.partial(print, flush=True), Hardware.find(devices)
     where, wrong = {"devices": hardware.devices, "progress": False}, 0
-    say(*_surroundings(hardware), "", sep="\n")
+    say(*surroundings(hardware), "", sep="\n")
     for name, check in CHECKS.items():
-        passed, line = _verdict(name, check, where)
+        passed, line = verdict(name, check, where)
         wrong += not passed
         say(line)
     if wrong:
@@ -223,10 +229,10 @@ def main(devices: Any = None) -> int:
         return 1
     say("\nR-PSO-CLUS on Rastrigin in 30 dimensions:")
     for runs in (1, 32, 1024, 32768)[: 3 + (hardware.platform != "cpu")]:
-        rate = _rate(method="r-pso-clus", runs=runs, **where)
+        rate = evaluation_rate(method="r-pso-clus", runs=runs, **where)
         say(f"{runs:>7,} runs: {rate / 1e6:8.2f} million evaluations a second")
     one = where | {"devices": hardware.devices[:1]}
-    width = full_width(lambda width: _rate(method=jaxpso.PSO(particles=width), **one))
+    width = full_width(lambda width: evaluation_rate(method=jaxpso.PSO(particles=width), **one))
     say(f"\nOne run fills a device at about {width:,} points a step: jaxpso.Auto(width={width}).")
     say("An objective that is dearer than this one fills it sooner.")
     return 0

@@ -1,5 +1,6 @@
 """Evaluated points, and the one rule that ranks them: feasibility first, then value."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -108,7 +109,7 @@ class Points(NamedTuple):
         )
         earlier = jnp.tri(len(self.fun), k=-1, dtype=bool)
         ahead = jnp.where(earlier, ~rows.beats(columns), columns.beats(rows))
-        return ahead.sum(axis=1, dtype=jnp.int32)
+        return folded(jnp.add, ahead.astype(jnp.int32).T).sum(axis=0, dtype=jnp.int32)
 
     def extremes(self, count: int) -> tuple[Array, Array]:
         """The positions of the best and of the worst `count` points of a batch, from the ends in.
@@ -171,6 +172,14 @@ def _nearest(values: Array, lowest: Array) -> Array:
 
 def _positions(array: Array) -> Array:
     return lax.broadcasted_iota(jnp.int32, array.shape, array.ndim - 1)
+
+
+def folded(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """The two halves of the rows combined, if that leaves few enough to reduce in one fast loop.
+
+    XLA reduces more than 32 rows in two steps, of which a CPU does not vectorize the first.
+    """
+    return combine(*jnp.split(rows, 2)) if len(rows) in range(_WARP + 2, 2 * _WARP + 1, 2) else rows
 
 
 def first(mask: Array) -> Array:

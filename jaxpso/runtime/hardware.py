@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxpso.core.checks import one_of, whole
+from jaxpso.tracing import compat
 from jaxpso.tracing.settings import Environment, Settings, host_device
 
 # A GPU takes its iterations in loops of this length.
@@ -152,6 +153,11 @@ class Hardware(Environment):
         """`beside_host`, where a swarm of this dtype can rank float64 values."""
         beside = self.beside_host()
         return dataclasses.replace(beside, own=beside.own.but(enable_x64=True))
+
+    def for_small_steps(self) -> "Hardware":
+        """The same, where a CPU is one that keeps its work on the calling thread."""
+        device = compat.synchronous_cpu() if self.platform == "cpu" else None
+        return self._on(device) if device else self
 
     def _on(self, device: jax.Device) -> "Hardware":
         own, policy = self.own.but(default_device=device), policy_for(device.platform)

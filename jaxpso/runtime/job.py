@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -170,6 +171,7 @@ class Job:
 
     def compile(self, after: Program | None) -> Compiled:
         """A program for the rows; a smaller one `after` a program that ran out of memory."""
+        budget = self.size * float(np.max(self.iterations)) * self.cost.each
         program = fit_program(
             self.hardware,
             self.shared,
@@ -178,7 +180,8 @@ class Job:
             particles=self.particles,
             evaluations=self.cost.each,
             uneven=self.problems is not None,
-            budget=self.size * float(np.max(self.iterations)) * self.cost.each,
+            # A swarm compiles quickly anyway, and a call may be repeated many times.
+            budget=budget if self.method._many_kernels else math.inf,
             after=after,
         )
         return Compiled(program, program.share(self.shared))

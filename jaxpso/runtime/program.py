@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
+import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -115,6 +116,19 @@ def program(hardware: Hardware, shared: Shared, rows: Rows, layout: BlockLayout)
             return _compile(*key)
 
 
+@contextmanager
+def _tracing() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so Python's collector waits until it ends."""
+    with _TRACING:
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collects:
+                gc.enable()
+
+
 @functools.lru_cache(CACHED_PROGRAMS)
 def _lock_for(key: int) -> threading.Lock:
     """A thread that wants the program that another is compiling waits for it."""
@@ -161,7 +175,7 @@ def _compile(
 
     slices = functools.partial(block.advance, stride=hardware.policy.stride)
     with ThreadPoolExecutor(1) as background:
-        with _TRACING:
+        with _tracing():
             start, options, brief = trace(block.start, ()), {}, {}
             if layout.tuned:
                 options = cpu.loop_options(hardware.devices[0], start.jaxpr, layout.alone)

@@ -19,6 +19,8 @@ _CALLS_TO_SPARE = 500
 # On a CPU, the portfolio takes about 0.2 s for this many coordinates, and the user's
 # functions take about as long to compute this many numbers.
 _BRIEF_COORDINATES, _BRIEF_NUMBERS = 2**24, 2**27
+# A method with few kernels gets through so many times as much.
+_LIGHTER = 4
 # A slice aims for this many iterations, but for a time within these bounds.
 _SLICE_ITERATIONS, _SLICE_SECONDS = 32, (0.25, 2.0)
 
@@ -93,7 +95,7 @@ def fit_program(
         tiles = math.ceil(waves / calls)
         size = math.ceil(count / (at_work * calls * tiles)) * tiles * groups
         example = rows(size)
-        brief = example.method._many_kernels and _is_brief(shared, budget)
+        brief = _is_brief(shared, budget / (1 if example.method._many_kernels else _LIGHTER))
         is_long = policy.long_shrinking is not None and budget * dims >= policy.long_shrinking
         narrows = is_long and example.method._lifetimes is not None
         alone = size >= count or hardware.batch_size is not None

@@ -261,6 +261,8 @@ class Stepper:
     def __init__(self, job: Job, endless: bool = False) -> None:
         self._job, self._endless, self.hardware = job, endless, job.hardware.for_host_values()
         self._rows, self._dims, method = job.size, job.problem.dims, job.method
+        # The user's code may hold arrays that are bound to one of JAX's own devices.
+        self.hardware = self.hardware if method._binding else self.hardware.for_small_steps()
         self._eager = job.hardware.caller["disable_jit"] and method._binding is not None
         self._calling, rows = self.hardware.for_calling(), job.rows(np.arange(job.size))
         self._given, self._opening = (

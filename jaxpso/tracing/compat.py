@@ -39,6 +39,21 @@ def mesh(devices: np.ndarray, *axes: str) -> Mesh:
     return Mesh(np.array(devices), axes, axis_types=(AxisType.Auto,) * len(axes))
 
 
+@functools.cache
+def synchronous_cpu() -> jax.Device | None:
+    """A CPU device of our own, which computes on the calling thread, if JAX can still make one.
+
+    JAX's own hands every call to another thread. That doubles the time of a small step.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
+    except (ImportError, TypeError):
+        return None
+
+
 def has_stale_copy(constants: Iterable[object], sources: Iterable[np.ndarray]) -> bool:
     """Whether any constant of a traced function is an outdated copy of one of these arrays.
 

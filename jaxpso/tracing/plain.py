@@ -200,6 +200,8 @@ class PlainCalls:
 
     def _pieces(self, count: int, keys: np.ndarray | None) -> list[slice]:
         """The rows of each call of a vectorized function: few enough, and with one key."""
+        if keys is None and self._most is None:
+            return [slice(0, count)]
         changes: AnyArray = (
             [] if keys is None else np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1
         )

@@ -1,7 +1,7 @@
 """Record the outcomes of the seeded calls in tests/golden.py, and write the samples that they lack.
 
     python scripts/project/record_golden.py                    # only what is not recorded yet
-    python scripts/project/record_golden.py --again 'auto-*'   # after a search was improved on purpose
+    python scripts/project/record_golden.py --again 'auto-*'   # after a search was improved
 
 A promised outcome and a stored sample are never replaced. Check that a new record does not hang
 on this CPU's rounding:

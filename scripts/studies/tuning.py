@@ -1,7 +1,7 @@
 """Does `tune`, with a fifth of the runs, match the best of a 10 x 10 x 10 grid?
 
     pip install optuna
-    python scripts/studies/tuning.py swarm      # inertia, c1 and c2: the good settings are a thin ridge
+    python scripts/studies/tuning.py swarm      # inertia, c1 and c2, whose best lie on a ridge
     python scripts/studies/tuning.py clus       # max_r, min_r and max_t
 
 Optuna's TPE and random search get as many runs as `tune`, whose own count includes its final

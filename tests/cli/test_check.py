@@ -33,7 +33,7 @@ def test_a_device_that_computes_wrongly_fails(capsys, monkeypatch):
 
 def verdict(word):
     (name,) = (name for name in check.CHECKS if word in name)
-    return check._verdict(name, check.CHECKS[name], {"devices": None, "progress": False})
+    return check.verdict(name, check.CHECKS[name], {"devices": None, "progress": False})
 
 
 def test_a_right_answer_fails_with_a_warning_of_ours_but_not_with_another():
@@ -41,14 +41,14 @@ def test_a_right_answer_fails_with_a_warning_of_ours_but_not_with_another():
         warnings.warn("Another library has something to say.", stacklevel=1)
         return 0, 1
 
-    assert check._verdict("it", disturbed, {})[0]
+    assert check.verdict("it", disturbed, {})[0]
 
     def repaired():
         warn("The program was repaired.")
         return 0, 1
 
     with warnings.catch_warnings(action="ignore"):
-        passed, line = check._verdict("it", repaired, {})
+        passed, line = check.verdict("it", repaired, {})
     assert (passed, line) == (False, "FAILED it: The program was repaired.")
 
 

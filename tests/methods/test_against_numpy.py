@@ -7,6 +7,7 @@ import pytest
 
 import jaxpso
 from jaxpso.core.draws import Draws
+from jaxpso.tracing.compat import setting
 
 LOW, HIGH = np.array([-5.0, -1, -3, 0]), np.array([5.0, 4, 2, 6])
 PARTICLES, DIMS, TRIALS, ITERATIONS = 6, 4, 45, 15
@@ -110,3 +111,19 @@ def test_negative_coefficients_as_in_pedersens_tuned_swarms():
     state = jax.jit(lambda: jaxpso.run(key, problem, method, ITERATIONS))()
     *_, (x, *_) = numpy_run(key, False, False, None, **settings)
     np.testing.assert_allclose(state.positions, x, atol=1e-9)
+
+
+def test_steps_on_our_own_cpu_device_agree():
+    """That device comes from a private function of jaxlib."""
+    optimizer = jaxpso.Optimizer(
+        jaxpso.Box(LOW, HIGH),
+        method=jaxpso.preset("ldiw-pso", particles=PARTICLES),
+        iterations=ITERATIONS,
+        dtype="float64",
+    )
+    assert optimizer._stepper.hardware.devices[0] not in jax.devices()
+    with setting("enable_x64", True):
+        steps = list(numpy_run(jax.random.fold_in(jax.random.key(0), 0), True, False, None))
+    for x, *_ in steps:
+        optimizer.tell([f(point) for point in optimizer.ask()])
+        np.testing.assert_allclose(optimizer.ask(), x, atol=1e-10)

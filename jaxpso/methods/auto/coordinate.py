@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxpso.core.barrier import barrier
 from jaxpso.core.draws import Draws
-from jaxpso.core.points import Points, pick
+from jaxpso.core.points import Points, folded, pick
 from jaxpso.methods.auto.variables import Variables
 
 # 2**32 divided by the golden ratio. Its multiples fill an interval evenly.
@@ -59,6 +59,15 @@ def merge(iteration: Array, points: Points, ranks: Array, before: Points, after:
     count, dims = points.x.shape
     won = points.beats(before) & (np.arange(count) > 0)
     places = jnp.where(_turns(count, iteration, dims)[1] & won[:, None], ranks[:, None], count)
-    best = lax.argmin(places, 0, jnp.int32)[None]
+    best = lax.platform_dependent(
+        places, cpu=_lowest_row, default=lambda a: lax.argmin(a, 0, jnp.int32)
+    )[None]
     jumped = jnp.take_along_axis(points.x, best, axis=0, mode="promise_in_bounds")[0]
     return jnp.where(pick(won, best[0]) & (jumped != before.x), jumped, after.x)
+
+
+def _lowest_row(places: Array) -> Array:
+    """An argmin, which a CPU does not vectorize, as the minimum of a place and its row together."""
+    count = jnp.int32(len(places))
+    both = places * count + lax.broadcasted_iota(jnp.int32, places.shape, 0)
+    return lax.rem(folded(jnp.minimum, both).min(axis=0), count)

@@ -148,7 +148,7 @@ def _learning_rates(dims: int, full: bool, batch: int, factor: Array, contract: 
     d_sigma = 1 + c_sigma + 2 * jnp.maximum(0, jnp.sqrt((mu_eff - 1) / (dims + 1)) - 1)
     c_1, c_mu = shape_rates(dims, mu_eff, speed)
     c_mu = jnp.minimum(1 - c_1, c_mu)
-    return barrier(jnp.stack([c_sigma, c_1, c_mu, c_sigma / d_sigma]) / factor)
+    return barrier(jnp.stack([rate / factor for rate in (c_sigma, c_1, c_mu, c_sigma / d_sigma)]))
 
 
 def _step_size_change(path: Array, rate: Array, contract: Array, full: bool) -> Array:
