@@ -35,7 +35,9 @@ html_show_copyright = False
 html_copy_source = False
 
 SIDEBAR = {
-    "Solving": ["docs/guide", "docs/fitting", "docs/pareto", "docs/examples", "docs/trust"],
+    "Solving": [
+        f"docs/{p}" for p in ("guide", "objectives", "fitting", "pareto", "examples", "trust")
+    ],
     "Methods": ["docs/auto", "docs/width", "docs/adaptive", "docs/algorithm"],
     "Experiments": ["docs/own", "docs/studies", "docs/sweeps", "docs/tuning", "docs/analysis"],
     "Reference": ["docs/api", "docs/reference/index", "docs/stored", "docs/performance"],

@@ -19,6 +19,8 @@ ROOT = TESTS.parent
 BOX = [(-5, 5)] * 3
 # The names of all presets, where the rivals are left to the full suite.
 EVERY_PRESET = [pytest.param(n, marks=[pytest.mark.slow] * m._custom) for n, m in PRESETS.items()]
+# For a test that is dear, and where the second kind of updating is only a variation.
+UPDATING = ["deferred", pytest.param("immediate", marks=pytest.mark.slow)]
 
 
 def sphere(x):

@@ -49,6 +49,14 @@ def test_train_policy(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_train_classifier(tmp_path, monkeypatch):
+    pytest.importorskip("equinox")
+    monkeypatch.chdir(tmp_path)
+    found = example("train_classifier")
+    assert found["accuracy"](found["result"].x, found["TEST"]) > 0.8
+
+
+@pytest.mark.slow
 def test_fit_ode():
     found = example("fit_ode")
     assert {k: float(v) for k, v in found["result"].x.items()} == pytest.approx(

@@ -123,7 +123,8 @@ def test_steps_on_our_own_cpu_device_agree():
     )
     assert optimizer._stepper.hardware.devices[0] not in jax.devices()
     with setting("enable_x64", True):
-        steps = list(numpy_run(jax.random.fold_in(jax.random.key(0), 0), True, False, None))
-    for x, *_ in steps:
+        key = jax.random.fold_in(jax.random.key(0), 0)
+        steps = [x.copy() for x, *_ in numpy_run(key, True, False, None)]
+    for x in steps:
         optimizer.tell([f(point) for point in optimizer.ask()])
         np.testing.assert_allclose(optimizer.ask(), x, atol=1e-10)

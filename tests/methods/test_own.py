@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import own
 import pytest
-from helpers import BOX, Spy, context_of, sphere
+from helpers import BOX, UPDATING, Spy, context_of, sphere
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-
-UPDATING = ["deferred", "immediate"]
 
 
 def spied(method, fun=None, **options):
@@ -194,6 +192,7 @@ def test_nan_and_infinity_from_ask_never_reach_the_objective():
     assert jaxpso.minimize(nan_is_best, method=Wild(), iterations=2).fun > 0
 
 
+@pytest.mark.slow
 def test_without_jit_print_and_a_debugger_see_the_runs_numbers(capsys, monkeypatch):
     class Talkative(own.DE):
         def tell(self, context, state, points):

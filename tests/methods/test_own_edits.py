@@ -69,7 +69,11 @@ def files(folder):
 
 
 @pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
-@pytest.mark.parametrize("fun", [sphere, jaxpso.on_host(lambda x: x @ x)], ids=["traced", "host"])
+@pytest.mark.parametrize(
+    "fun",
+    [sphere, pytest.param(jaxpso.on_host(lambda x: x @ x), marks=pytest.mark.slow)],
+    ids=["traced", "host"],
+)
 def test_the_next_call_runs_the_edited_code(edit, fun):
     names = notebook(CELL)
     assert solve(names, fun).fun == 0.75
@@ -85,7 +89,13 @@ def test_an_unchanged_method_compiles_nothing(compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("edit", [*EDITS.values(), LATE], ids=[*EDITS, "late in the run"])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        pytest.param(LATE, id="late in the run"),
+        *(pytest.param(edit, id=name, marks=pytest.mark.slow) for name, edit in EDITS.items()),
+    ],
+)
 def test_stored_work_of_other_code_is_refused_by_name(edit, tmp_path):
     names, path = notebook(CELL), tmp_path / "run.npz"
     sweep(names, tmp_path / "sweep")

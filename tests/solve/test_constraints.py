@@ -21,7 +21,11 @@ def test_an_equality_holds_within_the_tolerance(method):
     assert "violation is 2" in result.message
 
 
-@pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "host"])
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda fun: fun, pytest.param(jaxpso.on_host, marks=pytest.mark.slow)],
+    ids=["traced", "host"],
+)
 def test_no_gain_buys_a_violation(wrap):
     disc = NonlinearConstraint(lambda x: x[0] ** 2 + x[1] ** 2, -np.inf, 2)
     options = {"constraints": [disc], "iterations": 100, "dtype": "float64", "polish": True}

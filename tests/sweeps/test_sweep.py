@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BOX, bowl, sphere
+from helpers import BOX, UPDATING, bowl, sphere
 from scipy.optimize import LinearConstraint
 
 import jaxpso
@@ -15,7 +15,7 @@ from jaxpso.runtime.hardware import POLICIES, Policy
 SPHERE = jaxpso.Problem(sphere, BOX)
 
 
-@pytest.mark.parametrize("updating", ["deferred", "immediate"])
+@pytest.mark.parametrize("updating", UPDATING)
 def test_each_cell_equals_minimize(updating):
     own = jaxpso.Problem(bowl, [(-1, 9)] * 3, args=(np.arange(3.0),), integrality=[1, 0, 0])
     problems = [jaxpso.benchmark("noisy_quartic", 3), own]

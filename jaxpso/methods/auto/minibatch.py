@@ -28,7 +28,7 @@ _SMALLEST_BATCH, _LARGEST_BATCH, _ITERATIONS = 8, 128, 200
 # share of the width, and that of an integer is never below the third number.
 _FIRST_POWER, _WIDEST, _WHOLE_DEVIATION = -0.2, 0.5, 0.3
 # A step in deviations, the share of the last step that is kept, and that of the path of slopes.
-_STEP, _MOMENTUM, _MEMORY = 0.5, 0.65, 0.9
+_STEP, _MOMENTUM, _MEMORY = 0.35, 0.65, 0.9
 # The rates at which the overall deviation, and each variable's share of it, adapt.
 _SIZE_RATE, _SHAPE_RATE = 0.2, 0.03
 # The deviation shrinks below this agreement. From the given iteration on that falls as 1 / t.

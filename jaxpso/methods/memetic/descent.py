@@ -85,8 +85,7 @@ class Frame(NamedTuple):
 
     def units(self, change: Array, like: Array) -> Array:
         """A change of `x` in widths of the box, with the precision of `like`."""
-        width = jnp.where(self.width == 0, 1, self.width).astype(like.dtype)
-        return jnp.where(self.width == 0, 0, change.astype(like.dtype) / width)
+        return ratio(change.astype(like.dtype), self.width.astype(like.dtype))
 
     def moved(self, x: Array, step: Array) -> Array:
         """`x` after a step given in widths of the box, cut off at the faces."""
