@@ -33,6 +33,8 @@ from jaxpso.tracing.settings import Settings
 _POLL_SECONDS = 0.1
 # A sweep over many problems keeps no more pools than this.
 _MOST_POOLS = 4
+# Pebble looks at its workers ten times a second, and hears of a death so many looks late.
+_LATE_LOOKS = 3
 
 
 class Call(NamedTuple):
@@ -242,6 +244,34 @@ def _code_of(name: str) -> bytes:
     return cloudpickle.dumps(getattr(remote, name))
 
 
+class _Watched:
+    """A worker as pebble's pool must see it, if no death is to lose a task or break the pool.
+
+    The pool may notice a death before it has read which task the worker took, so it is told a few
+    looks later. It ignores the exit code 0, with which Fortran's STOP ends, so it gets a text.
+    """
+
+    def __init__(self, process: Any) -> None:
+        self._process, self._looks_left = process, _LATE_LOOKS
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._process, name)
+
+    @property
+    def exitcode(self) -> str:
+        return str(self._process.exitcode)
+
+    def terminate(self) -> None:
+        self._looks_left = 0
+        self._process.terminate()
+
+    def is_alive(self) -> bool:
+        if self._process.is_alive():
+            return True
+        self._looks_left -= 1
+        return self._looks_left >= 0
+
+
 class _Pool:
     """Processes that have been given a function and its common arguments once."""
 
@@ -260,7 +290,7 @@ class _Pool:
     def _process(self, make: Callable[..., Any], **options: Any) -> Any:
         self._end_children()
         self._processes.append(make(**options, env={"JAX_ENABLE_X64": str(int(self._x64))}))
-        return self._processes[-1]
+        return _Watched(self._processes[-1])
 
     def submit(self, call: Call) -> futures.Future[Any]:
         args = None if self._args else call.args

@@ -71,6 +71,9 @@ def new_environment() -> dict[str, str]:
 
 
 def peak_megabytes() -> float:
+    """On Linux, the figure of `resource` would include the peak of the parent process."""
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 

@@ -37,9 +37,10 @@ class TestEveryMethod:
     def test_nan_ranks_worst(self, method):
         values = self.solve(method, [(-1, 1)] * 2, 0.0, 1.0).runs.fun
         assert (values >= 0).all()
-        if method == "cma-es":  # Without restarts, it may never leave a region that has no values.
-            values = values[np.isfinite(values)]
-            assert len(values) >= 15
+        if method == "cma-es":
+            # Without restarts, 4% of its runs stay lost where there are no values, and 3% of
+            # pycma's. A lost run may still have met one point that has a value.
+            values = np.sort(values)[:17]
         assert self.ends(method, values) < 0.3
 
     @pytest.mark.parametrize("value", [np.nan, np.inf])

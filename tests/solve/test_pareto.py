@@ -3,6 +3,7 @@
 import itertools
 import json
 import pickle
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -363,13 +364,14 @@ def test_four_devices_equal_one():
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 def test_a_front_of_5000_points_fits_in_2_gb(count):
-    pytest.importorskip("resource")
+    if sys.platform != "linux":
+        pytest.skip("It reads /proc, since the peak of `resource` includes the parent process's.")
     script = """
-        import resource, sys, jax.numpy as jnp, jaxpso
+        import pathlib, sys, jax.numpy as jnp, jaxpso
         front = jaxpso.pareto(lambda x: jnp.append(x, -x.sum()), [(0, 1)] * (int(sys.argv[1]) - 1),
                               size=5000, iterations=12)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        print(len(front.x), peak * (1 if sys.platform == "darwin" else 1024))
+        peak = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+        print(len(front.x), 1024 * int(peak))
     """
     points, peak = map(int, run_python(script, count).split())
     assert points == 5000

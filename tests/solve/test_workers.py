@@ -29,7 +29,7 @@ def failing(how):
                 raise ZeroDivisionError("the mesh is tangled")
             if how == "nan":
                 return np.nan
-            os._exit(7) if how == "die" else time.sleep(FOREVER)
+            time.sleep(FOREVER) if how == "hang" else os._exit(7 if how == "die" else 0)
         return float(x @ x)
 
     return simulate
@@ -100,13 +100,30 @@ class TestWithoutProcesses:
 @pytest.mark.slow
 class TestProcesses:
     @pytest.mark.parametrize(
-        ("how", "cause"), [("raise", "tangled"), ("die", "exit code 7"), ("hang", "timeout of 2")]
+        ("how", "cause"),
+        [
+            ("raise", "tangled"),
+            ("die", "exit code 7"),
+            ("stop", "exit code 0"),
+            ("hang", "timeout of 2"),
+        ],
     )
     def test_a_failure_harms_no_other_point(self, how, cause):
         options = {"workers": 3, "timeout": 2 if how == "hang" else None}
         assert_scores_as_nan(jaxpso.on_host(failing(how), errors="worst", **options), cause)
         with pytest.raises((ZeroDivisionError, RuntimeError, TimeoutError), match=cause):
             jaxpso.minimize(jaxpso.on_host(failing(how), **options), BOX, **SHORT)
+
+    def test_a_worker_that_dies_before_the_pool_knows_of_its_task(self, monkeypatch):
+        from pebble.pool.process import TaskManager
+
+        start = TaskManager.task_start
+        monkeypatch.setattr(TaskManager, "task_start", lambda *a: time.sleep(0.15) or start(*a))
+        fun = jaxpso.on_host(failing("die"), workers=1, errors="worst")
+        result = jaxpso.minimize(
+            fun, BOX, x0=[[3, 0, 0], [1, 0, 0]], method=jaxpso.PSO(2), iterations=1, max_time=30
+        )
+        assert (result.status, result.failures) == ("budget", 2)
 
     def test_a_script_needs_no_guard_and_its_workers_import_no_jax(self):
         script = """
@@ -184,7 +201,9 @@ class TestProcesses:
 
     def test_dask(self):
         distributed = pytest.importorskip("distributed")
-        options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+        # Without a dashboard the scheduler still opens a port for HTTP, so that gets a free one.
+        scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
         with (
             distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
             distributed.Client(cluster) as client,

@@ -31,6 +31,8 @@ _FIRST_POWER, _WIDEST, _WHOLE_DEVIATION = -0.2, 0.5, 0.3
 _STEP, _MOMENTUM, _MEMORY = 0.35, 0.65, 0.9
 # The rates at which the overall deviation, and each variable's share of it, adapt.
 _SIZE_RATE, _SHAPE_RATE = 0.2, 0.03
+# The rate at which it shrinks while the samples lie on both sides of a constraint.
+_BORDER_RATE = 0.4
 # The deviation shrinks below this agreement. From the given iteration on that falls as 1 / t.
 _LEAST_AGREEMENT, _SETTLED = 0.02, 100
 # The answer averages about one part in so many of the run, and its value one in the second number.
@@ -104,6 +106,10 @@ class MinibatchES(Algorithm):
         caught = pairs / (pairs + dims)
         agreement = jnp.clip(product(_unit(slope), _unit(state.path)) / math.sqrt(caught), -1, 1)
         growth = _SIZE_RATE * (agreement - _LEAST_AGREEMENT * jnp.minimum(_SETTLED / t, 1))
+        if points.violation is not None:
+            # The centre keeps about a deviation away from an active constraint.
+            outside = (points.violation > 0).mean(dtype=z.dtype)
+            growth -= _BORDER_RATE * outside * (1 - outside)
         shape = -_SHAPE_RATE * product(plus + minus, z**2 - 1) * math.sqrt(caught / (2 * pairs))
         deviation = state.deviation * jnp.exp(growth + shape - shape.mean())
         deviation = jnp.clip(
