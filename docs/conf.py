@@ -36,7 +36,12 @@ html_copy_source = False
 
 SIDEBAR = {
     "Solving": [
-        f"docs/{p}" for p in ("guide", "objectives", "fitting", "pareto", "examples", "trust")
+        "docs/guide",
+        "docs/objectives",
+        "docs/fitting",
+        "docs/pareto",
+        "docs/examples",
+        "docs/trust",
     ],
     "Methods": ["docs/auto", "docs/width", "docs/adaptive", "docs/algorithm"],
     "Experiments": ["docs/own", "docs/studies", "docs/sweeps", "docs/tuning", "docs/analysis"],

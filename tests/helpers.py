@@ -21,6 +21,9 @@ BOX = [(-5, 5)] * 3
 EVERY_PRESET = [pytest.param(n, marks=[pytest.mark.slow] * m._custom) for n, m in PRESETS.items()]
 # For a test that is dear, and where the second kind of updating is only a variation.
 UPDATING = ["deferred", pytest.param("immediate", marks=pytest.mark.slow)]
+# For a script, on Linux. The peak that `resource` gives would include that of the parent process.
+PEAK_KB = "int(pathlib.Path('/proc/self/status').read_text().split('VmHWM:')[1].split()[0])"
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="It reads its memory from /proc.")
 
 
 def sphere(x):

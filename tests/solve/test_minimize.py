@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, EVERY_PRESET, bowl, run_python, sphere
+from helpers import BOX, EVERY_PRESET, PEAK_KB, bowl, on_linux, run_python, sphere
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -112,11 +112,12 @@ def test_a_drawn_seed_is_told_and_repeats_the_run():
 
 
 @pytest.mark.slow
+@on_linux
 def test_memory_does_not_grow_with_iterations_and_nothing_else_is_touched(tmp_path):
     tmp_path.chmod(0o555)
     run_python(
-        """
-        import logging, resource, sys
+        f"""
+        import logging, pathlib, sys
         import jax, numpy as np
         from jax._src import xla_bridge
 
@@ -126,13 +127,13 @@ def test_memory_does_not_grow_with_iterations_and_nothing_else_is_touched(tmp_pa
 
         before = surroundings()
         import jaxpso
-        assert not {"pandas", "scipy", "matplotlib", "optax", "tqdm"} & set(sys.modules)
+        assert not {{"pandas", "scipy", "matplotlib", "optax", "tqdm"}} & set(sys.modules)
         assert not xla_bridge.backends_are_initialized()
         peaks, problem = [], jaxpso.benchmark("sphere", 2)
         for iterations in (100, 10_000):
             options = dict(runs=5000, iterations=iterations, dtype="float64")
             jaxpso.minimize(problem, method="lus", **options)
-            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+            peaks.append({PEAK_KB})
         assert peaks[1] < 1.1 * peaks[0], peaks
         assert surroundings() == before
         """,

@@ -33,22 +33,21 @@ def decay(t, height, rate, floor):
     return height * jnp.exp(-rate * t) + floor
 
 
+def falls_short(condition):
+    return pytest.mark.xfail(condition, reason="a limit that docs/studies.md states")
+
+
 @pytest.mark.parametrize("method", METHODS)
 class TestEveryMethod:
-    @pytest.fixture
-    def _unless_it_needs_a_box(self, method, request):
-        if method in ("clpso", "cso", "de", "random"):
-            request.applymarker(pytest.mark.xfail(reason="a limit that docs/studies.md states"))
-
-    @pytest.mark.usefixtures("_unless_it_needs_a_box")
-    def test_travels_thousands_of_scales(self, method):
+    def test_travels_thousands_of_scales(self, method, request):
+        request.applymarker(falls_short(method in ("clpso", "de", "random")))
         result = near([3000, -2000, 0.5], x0=[0, 0, 0], method=method)
         assert result.success
         np.testing.assert_allclose(result.x, [3000, -2000, 0.5], atol=0.1)
         assert result.fun == pytest.approx(bowl(result.x, np.float32([3000, -2000, 0.5])))
 
-    @pytest.mark.usefixtures("_unless_it_needs_a_box")
-    def test_no_lowest_point(self, method):
+    def test_no_lowest_point(self, method, request):
+        request.applymarker(falls_short(method in ("clpso", "cso", "random")))
         result = jaxpso.minimize(lambda x: x[0] - x[1], x0=[1, 2], method=method)
         assert (result.success, result.status) == (False, "unbounded")
         assert "no lowest point" in result.message

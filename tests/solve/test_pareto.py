@@ -3,14 +3,13 @@
 import itertools
 import json
 import pickle
-import sys
 
 import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
-from helpers import Spy, run_python
+from helpers import PEAK_KB, Spy, on_linux, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -363,15 +362,13 @@ def test_four_devices_equal_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
+@on_linux
 def test_a_front_of_5000_points_fits_in_2_gb(count):
-    if sys.platform != "linux":
-        pytest.skip("It reads /proc, since the peak of `resource` includes the parent process's.")
-    script = """
+    script = f"""
         import pathlib, sys, jax.numpy as jnp, jaxpso
         front = jaxpso.pareto(lambda x: jnp.append(x, -x.sum()), [(0, 1)] * (int(sys.argv[1]) - 1),
                               size=5000, iterations=12)
-        peak = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-        print(len(front.x), 1024 * int(peak))
+        print(len(front.x), 1024 * {PEAK_KB})
     """
     points, peak = map(int, run_python(script, count).split())
     assert points == 5000

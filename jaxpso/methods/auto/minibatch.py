@@ -31,7 +31,8 @@ _FIRST_POWER, _WIDEST, _WHOLE_DEVIATION = -0.2, 0.5, 0.3
 _STEP, _MOMENTUM, _MEMORY = 0.35, 0.65, 0.9
 # The rates at which the overall deviation, and each variable's share of it, adapt.
 _SIZE_RATE, _SHAPE_RATE = 0.2, 0.03
-# The rate at which it shrinks while the samples lie on both sides of a constraint.
+# The rate at which it shrinks while the samples lie on both sides of a constraint. Those tasks have
+# none, so this was measured on a bowl beside a wall and on a regression within a ball.
 _BORDER_RATE = 0.4
 # The deviation shrinks below this agreement. From the given iteration on that falls as 1 / t.
 _LEAST_AGREEMENT, _SETTLED = 0.02, 100
